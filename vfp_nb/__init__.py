@@ -1,0 +1,80 @@
+"""Ensemble data assimilation by Variational Fokker-Planck particle flows.
+
+The public interface is the names listed here. The modules behind them are internal.
+"""
+
+__version__ = "0.1.0"
+
+from vfp_nb.baselines.kalman import ETKF, EnKF, ShrEnSRF
+from vfp_nb.baselines.particle import ETPF, SIR
+from vfp_nb.baselines.variational import FourDVar
+from vfp_nb.core.analysis import Analysis, ConvergenceWarning, quietly
+from vfp_nb.core.checks import check_adjoint, check_score
+from vfp_nb.core.covariance import Covariance
+from vfp_nb.core.errors import CauchyError, GaussianError, HuberError, LaplaceError, Likelihood, StudentError
+from vfp_nb.core.inflation import AdaptiveInflation
+from vfp_nb.core.localization import Localization
+from vfp_nb.core.observations import Observation
+from vfp_nb.core.shrinkage import Shrinkage
+from vfp_nb.flow.densities import Cauchy, Gaussian, Huber, Laplace
+from vfp_nb.flow.diffusion import Diffusion, StateDiffusion
+from vfp_nb.flow.drift import Cloud, Density, Metric, Noise, NoiseSource, Regularizer
+from vfp_nb.flow.integrators import REM, Adam, EulerMaruyama, Integrator
+from vfp_nb.flow.kernels import Kernel, Mixture
+from vfp_nb.flow.loop import MeanChange, Mixed, Settled, StoppingRule
+from vfp_nb.flow.metrics import CurrentCovariance, GaussNewton, Identity, Langevin, Renyi, TaperedCovariance
+from vfp_nb.flow.metropolis import Metropolis
+from vfp_nb.flow.regularization import Coulomb
+from vfp_nb.flow.stein import ComponentStein, Stein
+from vfp_nb.lab import plot
+from vfp_nb.lab.cycling import Cycle, CycleError, assimilate
+from vfp_nb.lab.labels import method
+from vfp_nb.lab.problems import Problem
+from vfp_nb.lab.run import Run
+from vfp_nb.lab.scores import Innovations, crps, innovations, klrh, rank_histogram, rmse, spread
+from vfp_nb.lab.twin import Twin, twin
+from vfp_nb.methods.gaussian import GaussianVFP
+from vfp_nb.methods.sampling import sample
+from vfp_nb.methods.vfp import VFP
+from vfp_nb.methods.weak import WeakVFP
+from vfp_nb.models.lorenz import Lorenz63, Lorenz96
+from vfp_nb.models.ocean import QuasiGeostrophic
+from vfp_nb.models.runge_kutta import RungeKutta
+
+__all__ = [
+    "ETKF", "EnKF", "ShrEnSRF",
+    "ETPF", "SIR",
+    "FourDVar",
+    "Analysis", "ConvergenceWarning", "quietly",
+    "check_adjoint", "check_score",
+    "Covariance",
+    "CauchyError", "GaussianError", "HuberError", "LaplaceError", "Likelihood", "StudentError",
+    "AdaptiveInflation",
+    "Localization",
+    "Observation",
+    "Shrinkage",
+    "Cauchy", "Gaussian", "Huber", "Laplace",
+    "Diffusion", "StateDiffusion",
+    "Cloud", "Density", "Metric", "Noise", "NoiseSource", "Regularizer",
+    "REM", "Adam", "EulerMaruyama", "Integrator",
+    "Kernel", "Mixture",
+    "MeanChange", "Mixed", "Settled", "StoppingRule",
+    "CurrentCovariance", "GaussNewton", "Identity", "Langevin", "Renyi", "TaperedCovariance",
+    "Metropolis",
+    "Coulomb",
+    "ComponentStein", "Stein",
+    "plot",
+    "Cycle", "CycleError", "assimilate",
+    "method",
+    "Problem",
+    "Run",
+    "Innovations", "crps", "innovations", "klrh", "rank_histogram", "rmse", "spread",
+    "Twin", "twin",
+    "GaussianVFP",
+    "sample",
+    "VFP",
+    "WeakVFP",
+    "Lorenz63", "Lorenz96",
+    "QuasiGeostrophic",
+    "RungeKutta",
+]
