@@ -26,7 +26,13 @@ from vfp_nb.flow.metrics import CurrentCovariance, GaussNewton, Identity, Langev
 from vfp_nb.flow.metropolis import Metropolis
 from vfp_nb.flow.regularization import Coulomb
 from vfp_nb.flow.stein import ComponentStein, Stein
+from vfp_nb.io.analyze import Report, analyze_dataset
+from vfp_nb.io.gridded import Gridded
+from vfp_nb.io.interpolation import interpolation
+from vfp_nb.io.results import load, save
+from vfp_nb.io.tables import read_observations
 from vfp_nb.lab import plot
+from vfp_nb.lab.sweep import Trial, sweep
 from vfp_nb.lab.cycling import Cycle, CycleError, assimilate
 from vfp_nb.lab.labels import method
 from vfp_nb.lab.problems import Problem
@@ -63,7 +69,8 @@ __all__ = [
     "Metropolis",
     "Coulomb",
     "ComponentStein", "Stein",
-    "plot",
+    "Report", "analyze_dataset", "Gridded", "interpolation", "load", "save", "read_observations",
+    "plot", "Trial", "sweep",
     "Cycle", "CycleError", "assimilate",
     "method",
     "Problem",

@@ -148,10 +148,17 @@ class Conditioned:
 # %% ../../nbs/core/covariance.ipynb #c012
 def secant_covariance(particles: Array, scores: Array) -> Covariance:
     """The covariance of the Gaussian whose scores vary as `scores` do."""
+    std = particles.std(axis=0)
+    sizes = np.abs((scores - np.median(scores, axis=0)) * std).max(axis=1) + 1e-300
+    weights = np.minimum(1, 5 * np.median(sizes) / sizes)[:, None]
+    x, s = (
+        weights * (one - np.sum(weights**2 * one, axis=0) / np.sum(weights**2)) / np.sqrt(len(one))
+        for one in (particles, scores)
+    )
     if len(particles) <= 2 * particles.shape[1] + 1:
-        return Diagonal(particles.std(axis=0) / np.maximum(scores.std(axis=0), 1e-4 / particles.std(axis=0)))
-    root = sample_covariance(particles).root
-    _, curvatures, axes = np.linalg.svd(anomalies(scores) @ root, full_matrices=False)
+        return Diagonal(np.linalg.norm(x, axis=0) / np.maximum(np.linalg.norm(s, axis=0), 1e-4 / std))
+    root = Dense(x.T @ x).root
+    _, curvatures, axes = np.linalg.svd(s @ root, full_matrices=False)
     factor = (
         root @ axes.T / np.sqrt(np.maximum(curvatures, max(1e-4, 1e-13 * curvatures[0])))
     )  # a flat target has none

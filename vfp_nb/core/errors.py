@@ -36,7 +36,7 @@ class ErrorLaw:
     @property
     def variance(self) -> Array:
         """The variance of the Gaussian that stands in for this law in a Kalman filter."""
-        raise ValueError("A Kalman filter needs an error variance. Give Likelihood one, or use GaussianVFP.")
+        raise ValueError("Kalman filters and adaptive inflation need an error variance. Give Likelihood one.")
 
     def expected(self, mean: Array, variance: Array, values: Array) -> tuple[Array, Array]:
         """The score and minus its slope, averaged over predictions drawn from N(mean, variance)."""
@@ -242,7 +242,8 @@ class Likelihood(ErrorLaw):
         score: Callable[..., Array],  # score(predicted, values): d log p(values | predicted) / d predicted
         log_density: Callable[..., Array] | None = None,  # for particle filters and adaptive inflation
         sample: Callable[..., Array] | None = None,  # sample(predicted, rng), for twin experiments
-        variance: ArrayLike | None = None,  # of a Gaussian stand-in, for Kalman filters
+        variance: ArrayLike
+        | None = None,  # of a Gaussian stand-in, for Kalman filters and adaptive inflation
         parameters: Mapping[str, ArrayLike] | None = None,  # each a number, or one for each observation
     ) -> None:
         if not callable(score):

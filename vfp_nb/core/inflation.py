@@ -17,7 +17,7 @@ class AdaptiveInflation:
     """Inflation that learns its factor from the observations, cycle by cycle."""
 
     factor: float = 1.03  # the factor to start from
-    rate: float = 0.002  # how fast it adapts; 0 keeps it fixed
+    rate: float = 0.001  # how fast it adapts; 0 keeps it fixed
     limit: float = 2.0  # the factor stays between 1 and this
 
     def __post_init__(self) -> None:
@@ -30,12 +30,13 @@ class AdaptiveInflation:
         if self.rate == 0:
             return self.factor
         t = np.linspace(-4.5, 4.5, 25)[:, None]
-        grid = center(predicted) + t * predicted.std(axis=0, ddof=1)
+        variance = predicted.var(axis=0, ddof=1)
+        grid = center(predicted) + t * np.sqrt(variance)
         log_weights = observation.error.log_density(grid, observation.values) - t**2 / 2
         weights = np.exp(log_weights - log_weights.max(axis=0))
-        first, second = (np.sum(t**power * weights, axis=0) / weights.sum(axis=0) for power in (1, 2))
-        information = 2 * np.sum((1 - np.minimum(second - first**2, 1)) ** 2)
-        mismatch = np.sum(second - 1) / (information + 0.5)  # the half damps cycles that say little
+        excess = np.sum(t**2 * weights, axis=0) / weights.sum(axis=0) - 1
+        information = 2 * np.sum((variance / (variance + observation.error.variance)) ** 2)
+        mismatch = np.sum(excess) / (information + 0.5)  # the half damps cycles that say little
         return float(np.clip(self.factor * np.exp(self.rate * np.clip(mismatch, -10, 10)), 1, self.limit))
 
 # %% ../../nbs/core/inflation.ipynb #c011

@@ -74,6 +74,10 @@ def _verdict(control: _Control, cloud: Cloud, trial: Cloud, move: Array, streak:
     before, after = np.vdot(cloud.drift, direction), np.vdot(trial.drift, direction)
     if before < 0 or after < -0.8 * before:
         return False, 0.5
+    if not hasattr(cloud.covariance, "root"):  # among many variables, the sum would hide a local overshoot
+        each_before, each_after = center(cloud.drift * direction), center(trial.drift * direction)
+        if (each_after < -1.5 * np.abs(each_before) - 0.5).any():
+            return False, 0.5
     return True, 1.5 if after > 0 else 1.0 if after > -0.4 * before else 0.7
 
 

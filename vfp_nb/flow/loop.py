@@ -14,6 +14,7 @@ import numpy as np
 from ..core.analysis import Analysis
 from ..core.ensemble import Array, center, count, positive
 from ..core.observations import require_finite
+from ..core.runtime import kernel
 from .drift import Cloud
 from .integrators import Integrator
 
@@ -27,15 +28,22 @@ def _gradient(cloud: Cloud) -> Array:
     return np.asarray(gradient)
 
 
+@kernel
+def _whitened_residual(u: Array, g: Array, degrees: int) -> float:
+    products, total = u.T @ g, 0.0
+    for i in range(len(products)):
+        total += g[:, i].mean() ** 2
+        for j in range(len(products)):
+            total += ((products[i, j] + products[j, i]) / (4 * degrees)) ** 2
+    return float(np.sqrt(total))
+
+
 def residual(cloud: Cloud) -> float:
     """How far mean and spread are from rest, in standard deviations."""
     covariance: Any = cloud.covariance
     gradient, a, degrees = _gradient(cloud), cloud.deviations, max(len(cloud.particles) - 1, 1)
     if hasattr(covariance, "root"):
-        g = gradient.dot(covariance.root)
-        mean, spread = center(g), covariance.inverse_root.dot(a.T.dot(g))
-        spread = spread + spread.T
-        return float(mean.dot(mean) + np.vdot(spread, spread) / (4 * degrees) ** 2) ** 0.5  # type: ignore[no-any-return]
+        return _whitened_residual(a.dot(covariance.inverse_root.T), gradient.dot(covariance.root), degrees)
     pull, variance = covariance.apply(gradient), covariance.variance
     spread = np.einsum("ei,ei->i", a, pull) / (2 * degrees * variance)
     return float(np.sqrt(np.mean(center(pull) ** 2 / variance + spread**2)))
@@ -103,7 +111,10 @@ class Mixed:
         def test(cloud: Cloud, residual: float) -> bool:
             if residual > 2.5 * _sampling_error(cloud):
                 return False
-            a = cloud.deviations / np.linalg.norm(cloud.deviations, axis=0)
+            a = cloud.deviations
+            distances = np.einsum("ei,ei->e", a, cloud.covariance.solve(a))  # an outlier must stop being one
+            a = np.column_stack([a, distances - distances.mean()])
+            a /= np.linalg.norm(a, axis=0) + 1e-300
             chance = np.sqrt(2 * np.log(a.shape[1]) / len(a))  # the largest correlation that luck alone gives
             if not marks or np.einsum("ei,ei->i", a, marks[-1]).max() < min(0.1 + chance, 0.7):
                 marks.append(a)

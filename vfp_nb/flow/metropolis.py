@@ -13,34 +13,63 @@ from ..core.ensemble import Array
 from .drift import Cloud
 
 # %% ../../nbs/flow/metropolis.ipynb #c006
-def _log_acceptance(cloud: Cloud, move: Array, pull: Array, kept: Array) -> Array:
-    def dot(a: Array, b: Array) -> Array:
-        return np.asarray(np.einsum("ei,ei->e", a, b))
+def _dot(a: Array, b: Array) -> Array:
+    return np.asarray(np.einsum("ei,ei->e", a, b))
 
-    tensor, before = cloud.flow.metric.at(cloud), cloud.posterior_score
+
+def _gain(cloud: Cloud, move: Array) -> tuple[Array, Array]:
+    """The change of log p over each move, infinite if huge and NaN if in doubt, and the score at its end."""
     try:
         middle, after = (cloud.flow.target(cloud.particles + part * move) for part in (0.5, 1.0))
     except (np.linalg.LinAlgError, ArithmeticError):
-        return np.full(len(move), -np.inf)
-    trapezoid = dot(move, before + after) / 2
-    simpson = (trapezoid + 2 * dot(move, middle)) / 3
-    proposal = (4 * trapezoid + (1 - kept) * (dot(after, tensor(after)) - dot(before, pull))) / (2 + 2 * kept)
-    trusted = np.abs(simpson - trapezoid) < 2 + 0.2 * np.abs(simpson)
-    return np.where(trusted & np.isfinite(proposal), simpson - proposal, -np.inf)
+        middle = after = np.full_like(move, np.nan)
+    trapezoid = _dot(move, cloud.posterior_score + after) / 2
+    simpson = (trapezoid + 2 * _dot(move, middle)) / 3
+    agreed = np.abs(simpson - trapezoid) < 2 + 0.2 * np.abs(simpson)
+    climbed = np.minimum(simpson, trapezoid) > 10 + 3 * np.sqrt(move.shape[1])
+    return np.where(climbed, np.inf, np.where(agreed, simpson, np.nan)), after
+
+
+def _reversal(move: Array, old: tuple[Array, Array], new: tuple[Array, Array], kept: Array) -> Array:
+    """log k(x | x') - log k(x' | x). `old` and `new` are each a score and D times it."""
+    return np.asarray(
+        -(2 * _dot(move, old[0] + new[0]) + (1 - kept) * (_dot(*new) - _dot(*old))) / (2 + 2 * kept)
+    )
 
 # %% ../../nbs/flow/metropolis.ipynb #c008
+def _tamed(score: Array, pull: Array, offset: Array, limit: float) -> tuple[Array, Array]:
+    length = np.abs(_dot(score, pull)) + 1e-300  # squared, in standard deviations
+    factor = np.minimum(1, np.maximum(limit / np.sqrt(length), 2 * np.abs(_dot(score, offset)) / length))[
+        :, None
+    ]
+    return factor * score, factor * pull
+
+
 @dataclass(frozen=True)
 class Metropolis:
     """Metropolis-adjusted steps for a Langevin flow. The step size adapts by itself."""
 
     def steps(self, cloud: Cloud, rng: np.random.Generator) -> Iterator[Cloud]:
-        step, members = 0.5, len(cloud.particles)
+        step, (members, size) = 0.5, cloud.particles.shape
         while cloud.noise is not None:
-            kept = np.exp(-step * 10 ** (-3 * rng.random((members, 1)) ** 8))
-            pull = cloud.drift - cloud.noise.divergence()  # D is held fixed during a step
-            move = (1 - kept) * pull + np.sqrt((1 - kept**2) / 2) * cloud.noise.sample(rng)
-            accepted = -rng.standard_exponential(members) < _log_acceptance(cloud, move, pull, kept[:, 0])
+            lot, spread, stretch = rng.random((3, members))
+            usual, scaling, stretch = lot < max(0.6, lot.min() + 1e-9), lot > 0.75, (2 * stretch - 1) * spread
+            kept = np.exp(-np.where(usual, step, 3 * 10 ** (-5 * spread**2)))[:, None]
+            score, pull = (
+                cloud.posterior_score,
+                cloud.drift - cloud.noise.divergence(),
+            )  # D is fixed during a step
+            offset = cloud.particles - np.median(cloud.particles, axis=0)
+            limit = 3 * np.sqrt(max(np.median(_dot(score, pull)), size + 2))
+            old = _tamed(score, pull, offset, limit)
+            move = (1 - kept) * old[1] + np.sqrt((1 - kept**2) / 2) * cloud.noise.sample(rng)
+            move = np.where(scaling[:, None], np.expm1(stretch)[:, None] * offset, move)
+
+            gain, after = _gain(cloud, move)
+            new = _tamed(after, cloud.noise.tensor(after), offset + move, limit)
+            odds = gain + np.where(scaling, size * stretch, _reversal(move, old, new, kept[:, 0]))
+            accepted = (-rng.standard_exponential(members) < odds) | (gain == np.inf)
             trial = cloud.moved(np.where(accepted[:, None], move, 0.0), step)
             sound = trial.is_sound()
-            step = min(2.0, step * np.exp(2 * (sound * accepted.mean() - 0.6)))
+            step = min(2.0, step * np.exp(2 * (sound * accepted[usual].mean() - 0.6)))
             yield (cloud := trial if sound else cloud)

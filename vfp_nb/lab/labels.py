@@ -39,6 +39,8 @@ def _parts(label: str) -> dict[str, Any] | None:
         return None
     prefix, smoother, langevin, prior, current = found.groups()
     parts: dict[str, Any] = dict(_LANGEVIN) if langevin else {"current": _DENSITIES[current]}
+    if prefix and current == "K":  # in many dimensions, only drawn-in kernels keep the particles apart
+        parts["current"] = Kernel(shrink=True)
     parts |= {"covariance": Shrinkage()} if prefix == "SHR" else {}
     parts |= {"window": 5, "local_update": False} if smoother else {}
     return parts | {"prior": _DENSITIES[langevin or prior]}

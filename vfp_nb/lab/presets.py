@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..baselines.kalman import ETKF
+from ..baselines.particle import SIR
 from ..core.analysis import Method
 from ..core.localization import Localization
 from ..flow.diffusion import Diffusion
@@ -30,9 +31,20 @@ def _winners() -> list[dict[str, Any]]:
     return list(json.loads((files("vfp_nb.lab") / "tuned.json").read_text())["winners"])
 
 
+_KIN = {  # whose settings a method borrows if it was not searched itself
+    ("lorenz96", "GVFP"): "LETKF",  # the same method, for Gaussian errors
+    ("lorenz96", "GVFPS"): "LETKS",
+    ("ocean", "LETKF"): "GVFP",
+}
+
+
 def tuned(problem: str, label: str, members: int) -> dict[str, Any]:
     """The best settings found for this problem and method, at the nearest ensemble size."""
-    found = [row for row in _winners() if (row["problem"], row["method"]) == (problem, label)]
+    found = [
+        row
+        for row in _winners()
+        if (row["problem"], row["method"]) == (problem, _KIN.get((problem, label), label))
+    ]
     return dict(min(found, key=lambda row: abs(np.log(row["members"] / members)))["options"]) if found else {}
 
 # %% ../../nbs/lab/presets.ipynb #c006
@@ -55,6 +67,8 @@ def configure(label: str, problem: Problem, settings: dict[str, Any]) -> Method:
         parts["regularizer"] = Coulomb(beta)
     if step := options.pop("adam", None):
         parts |= {"first_guess": ETKF(), "integrator": Adam(step=step)}
+    if noise := options.pop("resample", None):
+        parts["first_guess"] = SIR(rejuvenation=noise)
     if "tolerance" in options:
         parts["stop"] = Settled(options.pop("tolerance"))
     shape = {name: options.pop(name) for name in ("bandwidth", "full", "shrink") if name in options}

@@ -187,6 +187,27 @@ class GaussianVFP(Method):
         return Analysis(prior, residuals[-1] < self._tolerance, len(residuals), residuals)
 
 # %% ../../nbs/methods/gaussian.ipynb #c013
+def _predictions(observation: Observation, members: Array) -> Array | None:
+    """What the members predict, or None if the operator blows up on them."""
+    try:
+        predicted = observation.predict(members)
+    except ArithmeticError:
+        return None
+    return predicted if np.isfinite(predicted).all() else None
+
+
+def _linear_part(members: Array, predicted: Array, observation: Observation) -> tuple[Array, Array]:
+    """The part of the predictions that is linear in the members, and the factor by which to trust it."""
+    if len(members) > 2 * members.shape[1] + 2:
+        basis = span(members)
+        linear = center(predicted) + basis @ (basis.T @ predicted)
+    else:
+        mirrored = _predictions(observation, 2 * center(members) - members)
+        even = 0 * predicted if mirrored is None else (predicted + mirrored) / 2
+        linear = predicted - (even - center(even))
+    return linear, 1 / (1 + (predicted - linear).var(axis=0, ddof=1) * stiffness(observation, predicted))
+
+
 def _relinearize(
     prior: Array,
     predicted: Array,
@@ -194,24 +215,12 @@ def _relinearize(
     move: "partial[tuple[float, ...]]",
     method: GaussianVFP,
 ) -> Analysis:
-    basis = span(prior) if prior.shape[1] < len(prior) - 1 else None
-
-    def linear_part(z: Array) -> Array:
-        return z if basis is None else center(z) + basis @ (basis.T @ z)
-
-    def trust_in(z: Array) -> Array:
-        return np.asarray(1 / (1 + (z - linear_part(z)).var(axis=0, ddof=1) * stiffness(observation, z)))
-
-    surrogate, trust, caution, damping = linear_part(predicted), trust_in(predicted), 1.0, 1.0
-    result, residuals = Analysis(prior, False), []
+    surrogate, trust = _linear_part(prior, predicted, observation)
+    result, residuals, caution, damping = Analysis(prior, False), [], 1.0, 1.0
     for _ in range(method.max_steps):
         members = prior.copy()
         settled = move(members, surrogate, trust=caution * trust)[-1] < method._tolerance
-        try:
-            predicted = observation.predict(members)
-        except ArithmeticError:
-            predicted = np.array(np.nan)
-        if not np.isfinite(predicted).all():
+        if (later := _predictions(observation, members)) is None:
             caution /= 4
             continue
         std = members.std(axis=0)
@@ -221,9 +230,9 @@ def _relinearize(
         residuals.append(
             float(change.max() if method.localization is None else np.sqrt(np.mean(change**2))) / damping
         )
-        fitted = predicted.copy()
+        fitted, later_trust = _linear_part(members, later, observation)
         move(fitted, surrogate, trust=caution * trust, undo=True)
-        correction = linear_part(fitted) - surrogate
+        correction = fitted - surrogate
         if np.all(np.abs(correction) <= 1e-8 * surrogate.std(axis=0)):  # the operator was linear after all
             residuals[-1] = 0.0
         result = Analysis(members, settled and caution == 1 and residuals[-1] < method._tolerance)
@@ -233,6 +242,6 @@ def _relinearize(
             damping = (
                 max(damping / 2, 0.1) if residuals[-1] > 0.8 * residuals[-2] else min(1.0, 1.2 * damping)
             )
-        surrogate, trust = surrogate + damping * correction, trust + damping * (trust_in(predicted) - trust)
+        surrogate, trust = surrogate + damping * correction, trust + damping * (later_trust - trust)
         caution = min(1.0, 2 * caution)
     return replace(result, steps=len(residuals), residuals=tuple(residuals))

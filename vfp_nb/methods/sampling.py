@@ -42,7 +42,7 @@ def sample(
     start, method = as_ensemble(ensemble, "The ensemble"), method or _DEFAULT
     if not isinstance(method, VFP) or method.bounds is not None:
         raise ValueError(
-            "sample needs a VFP without bounds. Transform bounded variables, or return NaN outside them."
+            "sample needs a VFP without bounds. Write the score for unbounded variables, such as logarithms."
         )
     if not varying(start).all():
         raise ValueError(f"Variable {np.argmin(varying(start))} is the same in all members. Perturb it.")

@@ -7,7 +7,7 @@ __all__ = ['QuasiGeostrophic', 'write_spun_up']
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -107,8 +107,8 @@ class QuasiGeostrophic(Integrated):
     nx: int = 63  # interior points from west to east; there are 2 nx + 1 from south to north
     reynolds: float = 450.0
     rossby: float = 0.0036
-    rtol: float = 1e-4
-    atol: float = 1e-4
+    rtol: float = 1e-5
+    atol: float = 1e-5
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -146,6 +146,6 @@ class QuasiGeostrophic(Integrated):
         return np.asarray(state[0])
 
 
-def write_spun_up(path: str | Path) -> None:
+def write_spun_up(file: BinaryIO) -> None:
     """Spin the paper's basin up from rest and store its state."""
-    np.savez_compressed(path, format_version=1, psi=QuasiGeostrophic()._spin_up().astype(np.float32))
+    np.savez_compressed(file, format_version=1, psi=QuasiGeostrophic()._spin_up().astype(np.float32))
