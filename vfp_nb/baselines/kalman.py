@@ -13,7 +13,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..core.analysis import Analysis, Method
 from ..core.covariance import Conditioned
-from ..core.ensemble import Array, anomalies, center, positive, span
+from ..core.ensemble import Array, anomalies, center, own_stream, positive, span
 from ..core.observations import Observation, regression, require_finite
 from ..core.shrinkage import Shrinkage
 from ..core.transform import gaussian_sites, transform
@@ -59,7 +59,10 @@ class EnKF(_Kalman):
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         predicted, trust = self._screened(prior, observation)
         weights, basis = np.sqrt(trust / observation.error.variance), span(anomalies(predicted))
-        loadings, noise = basis.T @ anomalies(predicted) * weights, rng.standard_normal(predicted.shape)
+        loadings, noise = (
+            basis.T @ anomalies(predicted) * weights,
+            own_stream(rng).standard_normal(predicted.shape),
+        )
         innovations = (observation.values - predicted) * weights + noise - center(noise)
         moves = np.linalg.solve(np.eye(len(loadings)) + loadings @ loadings.T, loadings @ innovations.T)
         return Analysis(prior + moves.T @ (basis.T @ anomalies(prior)))

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.analysis import Analysis, Method
-from ..core.ensemble import Array, anomalies, center, positive
+from ..core.ensemble import Array, anomalies, center, own_stream, positive
 from ..core.observations import Observation, require_finite
 from ..core.runtime import check_memory, require
 
@@ -36,7 +36,7 @@ class _Weighted(Method):
             )
         weights, root = np.exp(logs - logs.max()), anomalies(prior)
         root = np.linalg.qr(root, mode="r") if len(prior) > prior.shape[1] else root
-        noise = rng.standard_normal((len(prior), len(root)))
+        noise = own_stream(rng).standard_normal((len(prior), len(root)))
         return Analysis(
             self._equalize(prior, weights / weights.sum(), rng)
             + self.rejuvenation * (noise - center(noise)) @ root

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.analysis import Analysis, Method
-from ..core.ensemble import Array, anomalies, center, count, span
+from ..core.ensemble import Array, anomalies, center, count, own_stream, span
 from ..core.observations import Observation, require_finite
 
 # %% ../../nbs/baselines/variational.ipynb #c004
@@ -39,7 +39,7 @@ class FourDVar(Method):
         if self.perturbed:
             background, values = (
                 coordinates * np.sqrt(len(prior) - 1),
-                law.sample(np.tile(values, (len(prior), 1)), rng),
+                law.sample(np.tile(values, (len(prior), 1)), own_stream(rng)),
             )
         require_finite(observation.predict(mean + background @ basis), "The operator")
 

@@ -16,6 +16,7 @@ import numpy as np
 from ..core.analysis import quietly
 from ..io.analyze import Report, analyze_dataset
 from ..io.gridded import Gridded, member_dimension
+from ..io.interpolation import unbroken
 from ..io.netcdf import join_members, open_netcdf, write_like
 from ..io.tables import read_observations
 from ..lab import plot
@@ -151,6 +152,12 @@ def _draw(grid: Gridded, report: Report, path: str) -> None:
         for one in (field.array, report.dataset[name])
     )
     x = np.unwrap(np.unwrap(lon.values, period=360, axis=0), period=360, axis=1)
+    if field.lon.ndim == 1:
+        start, line = unbroken(field.lon.values.astype(float))
+        before, after = (
+            np.roll(one, -start, axis=1 + lat.dims.index(field.lon.dims[0])) for one in (before, after)
+        )
+        x = np.broadcast_to(line if lat.dims[1] == field.lon.dims[0] else line[:, None], lat.shape)
     panels = {
         "analysis mean": after.mean(axis=0),
         "analysis minus prior": (after - before).mean(axis=0),

@@ -299,6 +299,12 @@ class _Stack(ErrorLaw):
     def log_density(self, predicted: Array, values: Array) -> Array:
         return self._each("log_density", predicted, values)
 
+    def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
+        out = np.empty(predicted.shape)
+        for law, place in self._parts:
+            out[..., place] = law.sample(predicted[..., place], rng)
+        return out
+
     def expected(self, mean: Array, variance: Array, values: Array) -> tuple[Array, Array]:
         pull, curvature = self._each("expected", mean, variance, values)
         return pull, curvature

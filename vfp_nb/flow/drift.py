@@ -6,13 +6,12 @@ __all__ = ['Score', 'Noise', 'optimal_drift', 'Density', 'Metric', 'NoiseSource'
 # %% ../../nbs/flow/drift.ipynb #c002
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import isfinite
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..core.covariance import Covariance, Estimator, secant_covariance
-from ..core.ensemble import Array, center
+from ..core.ensemble import Array, center, finite
 from ..core.runtime import lazy
 
 Score = Callable[[Array], Array]  # (members, state) -> the gradient of a log-density at each member
@@ -137,6 +136,6 @@ class Cloud:
     def is_sound(self) -> bool:
         """Whether the drift exists here. A trial step may blow a model up, or flatten the cloud."""
         try:
-            return isfinite(np.vdot(self.posterior_score, self.drift))
+            return finite(self.posterior_score) and finite(self.drift)
         except (np.linalg.LinAlgError, ArithmeticError):
             return False

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..core.analysis import Analysis
-from ..core.ensemble import Array, center, count, positive
+from ..core.ensemble import Array, center, count, own_stream, positive
 from ..core.observations import require_finite
 from ..core.runtime import kernel
 from .drift import Cloud
@@ -106,7 +106,7 @@ class Mixed:
         count(self.rounds, "rounds")
 
     def watch(self) -> Watcher:
-        marks: list[Array] = []
+        marks: list[tuple[Array, Array]] = []
 
         def test(cloud: Cloud, residual: float) -> bool:
             if residual > 2.5 * _sampling_error(cloud):
@@ -116,8 +116,11 @@ class Mixed:
             a = np.column_stack([a, distances - distances.mean()])
             a /= np.linalg.norm(a, axis=0) + 1e-300
             chance = np.sqrt(2 * np.log(a.shape[1]) / len(a))  # the largest correlation that luck alone gives
-            if not marks or np.einsum("ei,ei->i", a, marks[-1]).max() < min(0.1 + chance, 0.7):
-                marks.append(a)
+            log_std = np.log(cloud.covariance.variance) / 2
+            if marks and np.abs(log_std - marks[-1][1]).max() > 2 * (chance + len(a) ** -0.5) + 0.1:
+                marks.clear()  # the spread is still on its way
+            if not marks or np.einsum("ei,ei->i", a, marks[-1][0]).max() < min(0.1 + chance, 0.7):
+                marks.append((a, log_std))
             return len(marks) > self.rounds
 
         return test
@@ -152,6 +155,7 @@ def run_flow(
     cloud: Cloud, integrator: Integrator, stop: StoppingRule, max_steps: int, rng: np.random.Generator
 ) -> Analysis:
     """Step `cloud` until `stop` is satisfied or the steps run out."""
+    rng = own_stream(rng) if cloud.flow.diffusion else rng
     with np.errstate(all="ignore"):  # trial steps may overflow, and are then refused
         if not cloud.is_sound():
             require_finite(cloud.posterior_score, "The posterior's score")

@@ -174,11 +174,10 @@ def _day_first(column: Column, present: dict[str, int]) -> bool:
 def dates(column: Column) -> list[tuple[int, ...] | None]:
     """The column as calendar fields, None where missing."""
     pandas = require("pandas", "io")
-    present = {
-        cell: index
-        for index, cell in reversed(list(enumerate(column.cells)))
-        if cell.lower() not in MISSING | {"nat"}
-    }
+    present: dict[str, int] = {}  # where each spelling first occurs
+    for index, cell in enumerate(column.cells):
+        if cell.lower() not in MISSING and cell != "NaT":
+            present.setdefault(cell, index)
     parse: Callable[..., Any] = pandas.to_datetime
     day_first, fields = _day_first(column, present), {}
     for cell, index in present.items():

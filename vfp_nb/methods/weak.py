@@ -16,7 +16,7 @@ from ..core.analysis import Analysis, reported
 from ..core.bounds import Unbounding
 from ..core.chain import Chain, Markov
 from ..core.covariance import sample_covariance
-from ..core.ensemble import Array, Seed, inflate, varying
+from ..core.ensemble import Array, Seed, inflate, own_stream, varying
 from ..core.errors import ErrorLaw
 from ..core.observations import Observation, Operator, altered, regression, require_finite, shaped
 from ..core.runtime import check_memory
@@ -103,7 +103,7 @@ class WeakVFP(VFP):
         rng: Seed = None,
     ) -> Analysis:
         """The posterior of trajectories, at `t0` and at the observations' times."""
-        prior, generator = self._checked(ensemble), np.random.default_rng(rng)
+        prior, generator = self._checked(ensemble), own_stream(np.random.default_rng(rng))
         (members, size), groups = (
             prior.shape,
             {t: prepared(group, prior) for t, group in by_time(observations, t0)},

@@ -1,0 +1,113 @@
+"""Render the book from the notebooks' stored outputs: python nbs/_tools/build.py [FOLDER].
+
+The notebooks are staged for reading, then handed to Quarto, or translated to MyST for Sphinx.
+"""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import nbformat
+import yaml
+
+from vfp_nb.lab.style import read_settings
+
+TOOLS = Path(__file__).resolve().parent
+ROOT = TOOLS.parents[1]
+BOOK = yaml.safe_load((ROOT / "_quarto.yml").read_text(encoding="utf-8"))["book"]
+PARTS = [entry for entry in BOOK["chapters"] if isinstance(entry, dict)]
+CHAPTERS = ["index.ipynb", *(name for part in PARTS for name in part["chapters"])]
+DIRECTIVE = re.compile(r"^#\| *(.*)\n?", re.MULTILINE)
+
+
+def fold_title(cell: Any, directives: list[str], tutorial: bool) -> str | None:
+    """What to call a code cell that is folded away, or None to show it."""
+    pictures = any("image/png" in output.get("data", {}) for output in cell.outputs)
+    if "export" in directives:
+        return "supporting code"
+    if "code-fold: true" in directives or (not tutorial and pictures):
+        return "code"
+    return "setup" if not tutorial and "setup()" in cell.source else None
+
+
+def staged(name: str) -> Any:
+    """A chapter without its directives and import cells, with clutter marked for folding."""
+    notebook, cells = nbformat.read(ROOT / "nbs" / name, 4), []
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            directives, cell.source = DIRECTIVE.findall(cell.source), DIRECTIVE.sub("", cell.source)
+            imports = "export" in directives and cell.source.startswith(("import ", "from "))
+            if "hide" in directives or imports or not cell.source.strip():
+                continue
+            tutorial = name.startswith(("index", "guide/", "data/")) and "plt." not in cell.source
+            cell.metadata = {"fold": fold_title(cell, directives, tutorial)}
+        cells.append(cell)
+    notebook.cells = cells
+    return notebook
+
+
+def for_quarto(notebook: Any) -> Any:
+    for cell in notebook.cells:
+        if title := cell.metadata.pop("fold", None):
+            cell.source = f'#| code-fold: true\n#| code-summary: "Show {title}"\n{cell.source}'
+    return notebook
+
+
+def myst(text: str) -> str:
+    """Quarto's labelled equations, references to them and callouts, in MyST."""
+    text = re.sub(r"\$\$ \{#(eq-[\w-]+)\}", r"$$ (\1)", text)
+    text = re.sub(r"@(eq-[\w-]*\w)", r"Equation {eq}`\1`", text)
+    text = re.sub(
+        r"^::: \{\.callout-(\w+)\}\n## (.*)", r":::{admonition} \2\n:class: \1", text, flags=re.MULTILINE
+    )
+    return text
+
+
+def for_sphinx(notebook: Any) -> Any:
+    for cell in notebook.cells:
+        if title := cell.metadata.pop("fold", None):
+            prompts = {"code_prompt_show": f"Show {title}", "code_prompt_hide": f"Hide {title}"}
+            cell.metadata = {"tags": ["hide-input"], "mystnb": prompts}
+        elif cell.cell_type == "markdown":
+            cell.source = myst(cell.source)
+    return notebook
+
+
+def contents() -> str:
+    trees = (
+        "\n".join(["```{toctree}", ":hidden:", f":caption: {part['part']}", "", *part["chapters"], "```"])
+        for part in PARTS
+    )
+    return "\n\n".join(trees).replace(".ipynb", "")
+
+
+def build(output: Path, stage: Path, renderer: str) -> None:
+    if renderer not in ("auto", "quarto", "sphinx"):
+        raise SystemExit(f"The renderer is {renderer!r}; expected auto, quarto or sphinx.")
+    quarto = renderer == "quarto" or (renderer == "auto" and shutil.which("quarto") is not None)
+    shutil.rmtree(stage, ignore_errors=True)
+    for name in CHAPTERS:
+        notebook = (for_quarto if quarto else for_sphinx)(staged(name))
+        if name == "index.ipynb" and not quarto:
+            notebook.cells.append(nbformat.v4.new_markdown_cell(contents()))
+        (stage / name).parent.mkdir(parents=True, exist_ok=True)
+        nbformat.write(notebook, stage / name)
+    if quarto:
+        shutil.copy(ROOT / "_quarto.yml", stage)
+        subprocess.run(["quarto", "render", str(stage)], check=True)
+        shutil.copytree(stage / "_book", output, dirs_exist_ok=True)
+    else:
+        options = ["-q", "-W", "--keep-going", "-c", str(TOOLS), "-d", str(stage / "_doctrees")]
+        subprocess.run(
+            [sys.executable, "-m", "sphinx", *options, str(stage), str(stage / "_html")], check=True
+        )
+        shutil.copytree(stage / "_html", output, dirs_exist_ok=True)
+    print(f"Open {output / 'index.html'}")
+
+
+if __name__ == "__main__":
+    target = Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT / "_book"
+    build(target, target.with_name("_proc"), read_settings().renderer)
