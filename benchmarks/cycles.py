@@ -1,5 +1,6 @@
 """Time one twin experiment: cycles.py PROBLEM METHOD. Runs in vfp_nb's environment or, for DAPPER, in its own."""
 
+import gc
 import json
 import resource
 import sys
@@ -49,6 +50,7 @@ def dapper(problem: str) -> tuple[float, float]:
         method, filters.local_analyses = filters.LETKF(20, 5, infl=1.02), timed(filters.local_analyses)
     filters.post_process = timed(filters.post_process)
     truth, observations = system.simulate()
+    gc.collect()  # on both sides, so that neither pays for sweeping up after its imports
     start = time.perf_counter()
     method.assimilate(system, truth, observations, liveplots=False)
     return time.perf_counter() - start, float(np.sqrt(np.mean(method.stats.err.rms.a[SKIP:] ** 2)))
@@ -63,6 +65,7 @@ def ours(problem: str, label: str) -> tuple[float, float]:
     )
     vfp.twin(problem, label, MEMBERS[problem], 5, 0, **options)  # loads the compiled kernels
     Method.analyze = timed(Method.analyze)
+    gc.collect()
     result = vfp.twin(problem, label, MEMBERS[problem], CYCLES, 1, **options)
     return result.seconds, result.rmse
 

@@ -30,6 +30,7 @@ SAME = {
     "quoted decimal commas": "\n".join(
         ",".join(f'"{cell}"' for cell in line.split(";")) for line in GERMAN.splitlines()
     ),
+    "a title that names the columns": "Table of lat lon value pairs\n" + CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": "#" + CLEAN.replace(",,", ",MM,").replace(",", "   "),
     "padding": CLEAN.replace(",", " ,\u00a0"),
@@ -71,6 +72,8 @@ def test_variants_read_as_the_clean_table(tmp_path, name):
         ("lat,lon,obs,val\n1,2,3,4\n", "several columns, obs and val"),
         (CLEAN.replace("1.5", "warm"), "line 2: value is 'warm'"),
         (CLEAN.replace("10.5", "1O.5"), "line 2: lat is '1O.5'"),
+        (CLEAN.replace("10.5", "#VALUE!"), "line 2: lat is '#VALUE!'"),
+        (CLEAN.replace("10.5,-20.25", "####,####"), "line 2: lat is '####'"),
         (CLEAN.replace("1.5", "inf"), "line 2.*infinite"),
         (CLEAN.replace("0.2,", "0,"), "line 2.*must be positive"),
         (CLEAN.replace("-3,170", "170,-3"), "line 3.*swapped"),

@@ -35,7 +35,7 @@ class _Weighted(Method):
                 f"The largest log-likelihood of a member is {logs.max()}; expected a finite number."
             )
         weights, root = np.exp(logs - logs.max()), anomalies(prior)
-        root = np.linalg.qr(root, mode="r") if len(prior) > prior.shape[1] else root
+        root = np.asarray(np.linalg.qr(root, mode="r")) if len(prior) > prior.shape[1] else root
         noise = own_stream(rng).standard_normal((len(prior), len(root)))
         return Analysis(
             self._equalize(prior, weights / weights.sum(), rng)

@@ -131,7 +131,11 @@ class Method(_Options):
     ) -> Analysis:
         """The posterior ensemble."""
         ensemble = self._checked(prior)
-        return reported(self._around(ensemble, prepared(observation, ensemble, self.localization), rng))
+        return reported(
+            _surround(
+                self, ensemble, prepared(observation, ensemble, self.localization), np.random.default_rng(rng)
+            )
+        )
 
     def smooth(
         self,
@@ -147,7 +151,9 @@ class Method(_Options):
             time: prepared(group, prior, self.localization) for time, group in by_time(observations, t0)
         }
         parts = [part for part in groups.values() if part is not None]
-        analysis = self._around(prior, through_model(model, t0, parts) if parts else None, rng)
+        analysis = _surround(
+            self, prior, through_model(model, t0, parts) if parts else None, np.random.default_rng(rng)
+        )
         states = trajectory(model, analysis.ensemble.astype(float), [t0, *groups])[1:]
         for time, state in zip(groups, states):
             require_finite(state, f"At time {time} the model")
@@ -175,9 +181,6 @@ class Method(_Options):
                 )
         return ensemble
 
-    def _around(self, prior: Array, observation: Observation | None, rng: Seed) -> Analysis:
-        return _surround(self, prior, observation, np.random.default_rng(rng))
-
 # %% ../../nbs/core/analysis.ipynb #c010
 def _surround(
     method: Method, prior: Array, observation: Observation | None, rng: np.random.Generator
@@ -194,10 +197,8 @@ def _surround(
     factor = method._factor
     start = inflate(free, factor) if factor != 1 else np.array(free, order="C")
     spread = start.std(axis=0) if method.relaxation else None
-    if hasattr(method.inflation, "learn"):
-        factor = method.inflation.learn(
-            require_finite(observation.predict(start), "The operator"), observation
-        )
+    if learn := getattr(method.inflation, "learn", None):
+        factor = learn(require_finite(observation.predict(start), "The operator"), observation)
 
     result = method._update(start, observation, rng)
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve, lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .ensemble import Array, anomalies
+from .ensemble import Array, center
 from .runtime import check_memory, lazy
 
 # %% ../../nbs/core/covariance.ipynb #c004
@@ -68,15 +68,17 @@ class Dense:
 
     def conditioned(self, rows: Any) -> "Dense":
         whitened = rows @ self.root  # the observations in units of this covariance
-        factor = self.root.dot(Dense(np.eye(len(self.matrix)) + whitened.T.dot(whitened)).inverse_root.T)
+        precision = whitened.T.dot(whitened)
+        precision.flat[:: len(precision) + 1] += 1
+        factor = self.root.dot(Dense(precision).inverse_root.T)
         return Dense(factor.dot(factor.T))
 
 
 def sample_covariance(particles: Array) -> Dense:
     """The plain estimator. It needs more particles than variables."""
     check_memory(4 * particles.shape[1] ** 2, "A dense covariance", "Use localization or shrinkage.")
-    spread = anomalies(particles)
-    return Dense(spread.T.dot(spread))
+    deviations = particles - center(particles)
+    return Dense(deviations.T.dot(deviations) / (len(particles) - 1))
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class Conditioned:
             return None
         dense = self.rows.toarray() if sparse.issparse(self.rows) else (self.rows.T @ np.eye(count)).T
         cross = self.prior.apply(dense)
-        return cross, cho_factor(np.eye(count) + self.rows @ cross.T)
+        return cross, cho_factor(np.eye(count) + self.rows @ cross.T, check_finite=False)
 
     def solve(self, vectors: Array) -> Array:
         return np.asarray(self.prior.solve(vectors) + (self.rows.T @ (self.rows @ vectors.T)).T)

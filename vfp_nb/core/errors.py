@@ -88,7 +88,7 @@ class GaussianError(ErrorLaw):
         if std is not None:
             self.std = _positive(std, "The error's std")
             return
-        matrix = np.array(as_floats(cov, "cov"), dtype=float)  # type: ignore[arg-type]
+        matrix = as_floats(np.nan if cov is None else cov, "cov").astype(float)
         if matrix.ndim == 2 and matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"cov has shape {matrix.shape}; expected a square matrix.")
         self.std = np.sqrt(_positive(np.diag(matrix) if matrix.ndim == 2 else matrix, "The error's variance"))
@@ -261,12 +261,14 @@ class Likelihood(ErrorLaw):
         return pull
 
     def log_density(self, predicted: Array, values: Array) -> Array:
-        return (self._log_density or super().log_density)(
-            predicted, values, **(self._given if self._log_density else {})
-        )
+        if self._log_density is None:
+            return super().log_density(predicted, values)
+        return self._log_density(predicted, values, **self._given)
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
-        return (self._sample or super().sample)(predicted, rng, **(self._given if self._sample else {}))
+        if self._sample is None:
+            return super().sample(predicted, rng)
+        return self._sample(predicted, rng, **self._given)
 
     @property
     def variance(self) -> Array:
@@ -280,7 +282,11 @@ class Likelihood(ErrorLaw):
         return part
 
     def sizes(self) -> set[int]:
-        return {len(value) for value in (*self._given.values(), self._variance) if np.ndim(value)}  # type: ignore[arg-type]
+        return {
+            len(value)
+            for value in (*self._given.values(), self._variance)
+            if value is not None and value.ndim
+        }
 
 # %% ../../nbs/core/errors.ipynb #c023
 class _Stack(ErrorLaw):

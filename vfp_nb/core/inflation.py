@@ -36,7 +36,9 @@ class AdaptiveInflation:
         weights = np.exp(log_weights - log_weights.max(axis=0))
         excess = np.sum(t**2 * weights, axis=0) / weights.sum(axis=0) - 1
         information = 2 * np.sum((variance / (variance + observation.error.variance)) ** 2)
-        mismatch = np.sum(excess) / (information + 0.5)  # the half damps cycles that say little
+        mismatch = (np.sum(excess) + 0.1 * information) / (
+            information + 0.5
+        )  # the half damps cycles that say little
         return float(np.clip(self.factor * np.exp(self.rate * np.clip(mismatch, -10, 10)), 1, self.limit))
 
 # %% ../../nbs/core/inflation.ipynb #c011

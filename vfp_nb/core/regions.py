@@ -91,10 +91,10 @@ def regions(
         observed, patch = Geometry.of(localization, coords), localization.patch / HALF_WIDTH
         if at_observations:
             return _plan(*_places(observed, patch), observed)
-        return _plan(
-            *_remembered(localization, "_places", patch, lambda: _places(Geometry.of(localization), patch)),
-            observed,
+        variables, owned, places = _remembered(
+            localization, "_places", patch, lambda: _places(Geometry.of(localization), patch)
         )
+        return _plan(variables, owned, places, observed)
 
     return _remembered(localization, f"_plan{at_observations:d}", _key(coords), build)  # type: ignore[no-any-return]
 

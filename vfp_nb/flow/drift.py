@@ -6,12 +6,13 @@ __all__ = ['Score', 'Noise', 'optimal_drift', 'Density', 'Metric', 'NoiseSource'
 # %% ../../nbs/flow/drift.ipynb #c002
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any, Protocol
 
 import numpy as np
 
 from ..core.covariance import Covariance, Estimator, secant_covariance
-from ..core.ensemble import Array, center, finite
+from ..core.ensemble import Array, center
 from ..core.runtime import lazy
 
 Score = Callable[[Array], Array]  # (members, state) -> the gradient of a log-density at each member
@@ -124,6 +125,10 @@ class Cloud:
         return None if self.flow.diffusion is None else self.flow.diffusion.at(self)
 
     @lazy
+    def gradient(self) -> Array:
+        return np.asarray(self.posterior_score - self.current_score)
+
+    @lazy
     def drift(self) -> Array:
         return optimal_drift(self.posterior_score, self.current_score, self.flow.metric.at(self), self.noise)
 
@@ -133,9 +138,9 @@ class Cloud:
             self.flow, self.particles + displacement, self.time + duration, vars(self).get("density")
         )
 
-    def is_sound(self) -> bool:
-        """Whether the drift exists here. A trial step may blow a model up, or flatten the cloud."""
+    def is_sound(self, with_drift: bool = True) -> bool:
+        """Whether the scores and the drift exist here. A trial step may blow a model up, or flatten the cloud."""
         try:
-            return finite(self.posterior_score) and finite(self.drift)
+            return isfinite(self.gradient.ravel().dot((self.drift if with_drift else self.gradient).ravel()))
         except (np.linalg.LinAlgError, ArithmeticError):
             return False

@@ -61,21 +61,35 @@ def _explicit_move(cloud: Cloud, step: float) -> Array:
 _Control = Literal["overshoot", "norm"] | None
 
 
+def _along(vectors: Array, move: Array) -> float:
+    return float(vectors.ravel().dot(move.ravel()))
+
+
 def _verdict(control: _Control, cloud: Cloud, trial: Cloud, move: Array, streak: int) -> tuple[bool, float]:
     """Whether to accept a trial step, and the factor for the next one."""
-    if not trial.is_sound():
+    descent = (
+        cloud.flow.current is not None and cloud.noise is None and not hasattr(cloud.flow.metric, "smoothed")
+    )
+    dense = hasattr(cloud.covariance, "root")
+    if not trial.is_sound(
+        with_drift=not (descent and dense and control == "overshoot")
+    ):  # the last drift is never used
         return False, 0.25
     if control == "norm":
-        worse = np.linalg.norm(trial.drift) > np.linalg.norm(cloud.drift)
+        worse = bool(np.linalg.norm(trial.drift) > np.linalg.norm(cloud.drift))
         return (False, 1 / 1.5) if worse else (True, 1.5 if streak % 7 == 6 else 1.0)
     if control is None:
         return True, 1.5  # only back up to the step that was asked for
-    direction = move / cloud.covariance.variance
-    before, after = np.vdot(cloud.drift, direction), np.vdot(trial.drift, direction)
+    if descent:
+        before, after = _along(cloud.gradient, move), _along(trial.gradient, move)
+    else:
+        before, after = (_along(one.drift, move / cloud.covariance.variance) for one in (cloud, trial))
     if before < 0 or after < -0.8 * before:
         return False, 0.5
-    if not hasattr(cloud.covariance, "root"):  # among many variables, the sum would hide a local overshoot
-        each_before, each_after = center(cloud.drift * direction), center(trial.drift * direction)
+    if not dense:  # among many variables, the sum would hide a local overshoot
+        each_before, each_after = (
+            center(one.drift * move) / cloud.covariance.variance for one in (cloud, trial)
+        )
         if (each_after < -1.5 * np.abs(each_before) - 0.5).any():
             return False, 0.5
     return True, 1.5 if after > 0 else 1.0 if after > -0.4 * before else 0.7

@@ -20,7 +20,7 @@ from .integrators import Integrator
 
 # %% ../../nbs/flow/loop.ipynb #c006
 def _gradient(cloud: Cloud) -> Array:
-    gradient, metric = cloud.posterior_score - cloud.current_score, cloud.flow.metric
+    gradient, metric = cloud.gradient, cloud.flow.metric
     if hasattr(metric, "smoothed"):
         return np.asarray(np.divide(*metric.smoothed(cloud, gradient)))
     if cloud.flow.current is None and cloud.flow.noisy:
@@ -29,23 +29,28 @@ def _gradient(cloud: Cloud) -> Array:
 
 
 @kernel
-def _whitened_residual(u: Array, g: Array, degrees: int) -> float:
-    products, total = u.T @ g, 0.0
-    for i in range(len(products)):
-        total += g[:, i].mean() ** 2
-        for j in range(len(products)):
-            total += ((products[i, j] + products[j, i]) / (4 * degrees)) ** 2
+def _whitened_residual(x: Array, gradient: Array, root: Array, inverse_root: Array) -> float:
+    (members, size), a, mean = x.shape, np.empty(x.shape), np.zeros(x.shape[1])
+    for i in range(size):
+        middle = x[:, i].mean()
+        for e in range(members):
+            a[e, i] = x[e, i] - middle
+            mean[i] += gradient[e, i] / members
+    products, total = inverse_root @ (a.T @ gradient) @ root, np.sum((mean @ root) ** 2)
+    for i in range(size):
+        for j in range(size):
+            total += ((products[i, j] + products[j, i]) / (4 * max(members - 1, 1))) ** 2
     return float(np.sqrt(total))
 
 
 def residual(cloud: Cloud) -> float:
     """How far mean and spread are from rest, in standard deviations."""
     covariance: Any = cloud.covariance
-    gradient, a, degrees = _gradient(cloud), cloud.deviations, max(len(cloud.particles) - 1, 1)
     if hasattr(covariance, "root"):
-        return _whitened_residual(a.dot(covariance.inverse_root.T), gradient.dot(covariance.root), degrees)
-    pull, variance = covariance.apply(gradient), covariance.variance
-    spread = np.einsum("ei,ei->i", a, pull) / (2 * degrees * variance)
+        x, gradient = np.ascontiguousarray(cloud.particles), np.ascontiguousarray(_gradient(cloud))
+        return _whitened_residual(x, gradient, covariance.root, covariance.inverse_root)
+    pull, variance = covariance.apply(_gradient(cloud)), covariance.variance
+    spread = np.einsum("ei,ei->i", cloud.deviations, pull) / (2 * max(len(pull) - 1, 1) * variance)
     return float(np.sqrt(np.mean(center(pull) ** 2 / variance + spread**2)))
 
 

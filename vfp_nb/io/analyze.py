@@ -4,6 +4,7 @@
 __all__ = ['LAWS', 'Report', 'analyze_dataset']
 
 # %% ../../nbs/io/analyze.ipynb #c002
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from ..core.analysis import Analysis, quietly, reported
 from ..core.ensemble import Array, Seed, positive
-from ..core.errors import CauchyError, GaussianError, HuberError, LaplaceError, StudentError
+from ..core.errors import CauchyError, ErrorLaw, GaussianError, HuberError, LaplaceError, StudentError
 from ..core.observations import Observation
 from ..core.runtime import require
 from .gridded import Gridded
@@ -51,7 +52,7 @@ class Report:
         return "\n".join([*lines, outcome if len(used) else "no usable observations: the prior is unchanged"])
 
 # %% ../../nbs/io/analyze.ipynb #c006
-LAWS = {
+LAWS: dict[str, Callable[[Array], ErrorLaw]] = {
     "gaussian": lambda scale: GaussianError(std=scale),
     "student": lambda scale: StudentError(df=4, scale=scale),
     "cauchy": lambda scale: CauchyError(scale=scale),

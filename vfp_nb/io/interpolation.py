@@ -107,7 +107,7 @@ def weights(positions: list[Array], index: Array) -> Any:
 
     `index` holds each grid point's column in the matrix, or -1 where it is masked. Outside points get empty rows.
     """
-    inside, count = np.isfinite(positions).all(axis=0), len(positions[0])
+    inside, count = np.asarray(np.isfinite(positions).all(axis=0)), len(positions[0])
     flat, shares = np.zeros((count, 1), dtype=int), inside[:, None] * 1.0
     for size, place in zip(index.shape, np.nan_to_num(positions)):
         low = np.floor(place).astype(int)[:, None]

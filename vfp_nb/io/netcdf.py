@@ -33,7 +33,8 @@ def _classic_length(file: BinaryIO, version: int) -> int:
     def entries() -> Iterator[None]:  # a tag, a count, and then items that each start with a name
         number(False)
         for _ in range(number()):
-            yield skip(number())
+            skip(number())
+            yield None
 
     def skip_attributes() -> None:
         for _ in entries():

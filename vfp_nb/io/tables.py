@@ -65,7 +65,10 @@ def _match(header: list[str], columns: Mapping[str, str]) -> dict[str, list[int]
 def _split(lines: list[str], separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
     """Rows of stripped cells, each with the number of its last line."""
     prepared = (line.strip().replace("\t", " ") if separator == " " else line for line in lines)
-    kept = ("" if re.match(r'\s*"?(#(?!n/a)|%|!|//)', line, re.IGNORECASE) else line for line in prepared)
+    comment = re.compile(
+        r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)'
+    )  # but not a spreadsheet's #VALUE! or ####
+    kept = ("" if comment.match(line) else line for line in prepared)
     reader = csv.reader(kept, delimiter=separator, skipinitialspace=separator != "\t")
     try:
         for cells in reader:
@@ -75,7 +78,7 @@ def _split(lines: list[str], separator: str, first: int) -> Iterator[tuple[int, 
 
 
 def _header(lines: list[str], columns: Mapping[str, str]) -> tuple[int, str, list[str]]:
-    partial = None
+    candidates = []
     for number, line in enumerate(lines[:500], 1):
         for separator in ",;\t| ":
             text = (
@@ -83,19 +86,23 @@ def _header(lines: list[str], columns: Mapping[str, str]) -> tuple[int, str, lis
             )
             for _, header in _split([text], separator, number - 1):
                 found = _match(header, columns)
-                if all(role in found for role in _NEEDED) and not (
-                    separator == " "
-                    and re.search("[,;]", lines[min(number, len(lines) - 1)])
-                    and not re.search(r"\d\s+[-\d]", lines[min(number, len(lines) - 1)])
-                ):
-                    return number, separator, header
-                if "lat" in found and "lon" in found:
-                    partial = partial or (number, separator, header)
-    if partial is None:
+                if (
+                    "lat" in found and "lon" in found
+                ):  # a title may name them too, but no numbers line up under it
+                    below = (
+                        cells
+                        for _, cells in _split(lines[number : number + 8], separator, number)
+                        if len(cells) >= len(header) - 1
+                    )
+                    fits = any(
+                        re.match(r"[+-]?[.,]?\d", "".join(cells[found["lon"][0] :][:1])) for cells in below
+                    )
+                    candidates.append(((fits, "value" in found, -number), (number, separator, header)))
+    if not candidates:
         raise ValueError(
             "no header names a latitude and a longitude. Add the line lat,lon,value,error_std, or name yours with --column lat=NAME."
         )
-    return partial
+    return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def _body(
@@ -104,20 +111,14 @@ def _body(
     rows: list[tuple[int, list[str]]] = []
     width = max(k for k, name in enumerate(header) if name) + 1
     for number, cells in _split(lines[start:], separator, start):
-        if (
-            not any(cells)
-            or cells[:width] == header[:width]
-            or all(set(cell) <= set("-=+: ") for cell in cells if len(cell) != 1)
-            and "--" in "".join(cells)
-        ):
-            continue
-        numeric = [cells[k] for k in places if k < len(cells)]
+        if re.fullmatch(r"([-=+: ]{3,})?", "".join(cells)) or cells[:width] == header[:width]:
+            continue  # empty, a ruled line, or the header again
+        position = [cells[k].lower() for k in places[:2] if k < len(cells)]
         if (
             not rows
-            and not any(
-                re.match(r"[+-]?[.,]?\d+([.,]\d*)?(\W*[NSEW])?$|[+-]?\d*[.,]\d", cell) for cell in numeric[:2]
-            )
-            and set(map(str.lower, numeric[:2])) - MISSING
+            and not re.search(r"\d", "".join(position))
+            and not set(position) <= MISSING
+            and "#" not in "".join(position)
         ):
             continue  # units
         if separator == " " and len(cells) == width + 1:  # a date and a time of day

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..core.analysis import Analysis, quietly, warn
-from ..core.ensemble import Array, Seed, as_ensemble, center, finite
+from ..core.ensemble import Array, Seed, as_ensemble, finite
 from ..core.observations import Observation
+from ..core.runtime import kernel
 from ..core.window import Model, by_time, forecast
 from .checkpoint import Checkpoint, digest, settings_of
 from .run import Run, assemble
@@ -68,10 +69,21 @@ def _forecasts(
     return states, replaced
 
 
+@kernel
 def _moments(ensemble: Array) -> tuple[Array, Array]:
-    mean = center(ensemble)
-    a = ensemble - mean
-    return mean, np.sqrt(center(a * a) * (len(a) / max(len(a) - 1, 1)))
+    """Mean and spread, with no temporary of the ensemble's size."""
+    (members, size), first = ensemble.shape, ensemble[0]
+    total, squares = np.zeros(size), np.zeros(size)
+    for e in range(members):
+        for i in range(size):
+            gap = np.float64(ensemble[e, i]) - first[i]
+            total[i] += gap
+            squares[i] += gap * gap
+    mean, std = np.empty(size, ensemble.dtype), np.empty(size, ensemble.dtype)
+    for i in range(size):
+        mean[i] = first[i] + total[i] / members
+        std[i] = np.sqrt(max(squares[i] - total[i] ** 2 / members, 0.0) / max(members - 1, 1))
+    return mean, std
 
 # %% ../../nbs/lab/cycling.ipynb #c007
 @dataclass
@@ -100,7 +112,11 @@ class _Cycler:
             group = window[0][1]
             analysis = self.method.analyze(forecasts[0], group[0] if len(group) == 1 else group, rng=self.rng)
             states = [analysis.ensemble]
-        cycles, outcome, rows = [], (analysis.converged, analysis.steps, analysis.inflation), []
+        cycles, outcome, rows = (
+            [],
+            (analysis.converged, analysis.steps, analysis.inflation),
+            list[tuple[Any, ...]](),
+        )
         for (time, group), before, after, lost in zip(window, forecasts, states, replaced):
             statistics = innovations(before, after, group) if self.diagnostics else (0, *[np.nan] * 5)
             cycles.append(Cycle(len(self.rows) + len(rows), time, before, after, analysis))

@@ -47,12 +47,7 @@ def _lorenz63(scale: str) -> list[Trial]:
 
 def _lorenz63_long(scale: str) -> list[Trial]:
     size = _at(scale, (22, 1), (55_000, 12), (55_000, 12))
-    heavy = (
-        ("GVFP", "ETKF", "VFP(GG)") if scale == "paper" else ("GVFP", "ETKF")
-    )  # the pointwise flow is slow there
-    return _grid("lorenz63", ("GVFP", "ETKF", "VFP(GG)"), [50], size) + _grid(
-        "lorenz63-cauchy", heavy, [50], size
-    )
+    return _grid("lorenz63", ("GVFP", "ETKF", "VFP(GG)"), [50], size)
 
 
 def _lorenz63_ranks(scale: str) -> list[Trial]:
@@ -80,7 +75,7 @@ def _lorenz96(scale: str) -> list[Trial]:
 
 
 def _lorenz96_nonlinear(scale: str) -> list[Trial]:
-    size, labels = _at(scale, (1, 1), (90, 2), (1500, 12)), ("LETKF", "GVFP", "LVFP(GG)", "PFF")
+    size, labels = _at(scale, (1, 1), (60, 2), (1500, 12)), ("LETKF", "GVFP", "LVFP(GG)", "PFF")
     return [
         trial for name in ("abs", "square", "exp") for trial in _grid(f"lorenz96-{name}", labels, [20], size)
     ]

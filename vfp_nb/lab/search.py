@@ -6,6 +6,7 @@ __all__ = ['SEARCHES', 'Search', 'tune']
 # %% ../../nbs/lab/search.ipynb #c002
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -55,55 +56,87 @@ def tune(searches: Sequence[Search], run: Callable[[list[Trial]], list[Row]]) ->
 
 # %% ../../nbs/lab/search.ipynb #c006
 def _lorenz63() -> list[Search]:
-    inflation, mixing = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15]), ("mixing", [1.0, 0.3, 0.0])
+    inflation: Any = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15])
+    mixing, budget = ("mixing", [1.0, 0.3, 0.0]), {"tolerance": 0.05, "max_steps": 15}
+    gate: Any = [("gate", [4, 2, 3, 6, 10]), ("error_factor", [2, 1, 4]), ("gate", [4, 2, 3, 6, 10])]
     found = []
-    for problem in ("lorenz63", "lorenz63-cauchy"):
-        heavy, budget = problem.endswith("cauchy"), {"tolerance": 0.05, "max_steps": 15}
-        gate = [("gate", [4, 2, 3, 6, 10]), ("error_factor", [2, 1, 4]), ("gate", [4, 2, 3, 6, 10])] * heavy
-        for members in (5, 10, 20, 50):
-            careful = (3300, 5) if heavy and members == 50 else (1100, 2)
-            found += [
-                Search(problem, "GVFP", members, *careful, [inflation, mixing, inflation]),
-                Search(problem, "ETKF", members, *careful, [*gate, inflation, mixing, inflation]),
-                Search(
-                    problem,
-                    "VFP(GG)",
-                    members,
-                    1100,
-                    2 - heavy,
-                    [inflation, mixing, *[inflation] * (not heavy)],
-                    budget,
-                ),
+    for members in (5, 10, 20, 50):
+        gaussian, cauchy = (
+            partial(Search, "lorenz63", members=members),
+            partial(Search, "lorenz63-cauchy", members=members),
+        )
+        size: Any = {"cycles": 5500, "seeds": 1} if members < 20 else {"cycles": 1100, "seeds": 2}
+        found += [gaussian(label, axes=[inflation, mixing, inflation], **size) for label in ("GVFP", "ETKF")]
+        found.append(gaussian("VFP(GG)", axes=[inflation, mixing, inflation], fixed=budget, **size))
+        size = {"cycles": 3300, "seeds": 5} if members == 50 else {"cycles": 1100, "seeds": 2}
+        found += [
+            cauchy("GVFP", axes=[inflation, mixing, inflation], **size),
+            cauchy("ETKF", axes=[*gate, inflation, mixing, inflation], **size),
+        ]
+        found.append(cauchy("VFP(GG)", cycles=1100, seeds=1, axes=[inflation, mixing], fixed=budget))
+        for search in (gaussian, cauchy):
+            short, long = partial(search, cycles=1100, seeds=1), partial(search, cycles=5500, seeds=1)
+            noise = [
+                (
+                    "rejuvenation",
+                    [0.3, 0.1, 0.15, 0.2, 0.45, 0.7, 1.0]
+                    if members < 20
+                    else [0.45, 0.3, 0.6 if members == 20 else 0.24],
+                )
             ]
-            axes: list[tuple[str, Any, dict[str, Any]]] = [
-                ("VFP(GH)", [*[("max_steps", [4, 2, 15])] * heavy, mixing, inflation], {"tolerance": 0.05}),
-                ("VFP(KK)", [("bandwidth", [1.0, 0.5, 2.0]), ("inflation", [1.04, 1.0, 1.15])], budget),
-                ("VFPLn(G)", [("inflation", [1.04, 1.0, 1.15, 1.3])], {"max_steps": 15}),
-                ("ETPF", [("rejuvenation", [0.3, 0.1, 0.15, 0.2, 0.45, 0.7, 1.0])], {}),
-                ("ETPF2", [("rejuvenation", [0.3, 0.1, 0.15, 0.2, 0.45, 0.7, 1.0])], {}),
-            ]
-            found += [
-                Search(problem, label, members, 1100, 1, *rest) for label, *rest in axes if members != 20
-            ]
-        found.append(Search(problem, "SIR", 1000, 1100, 2, [("rejuvenation", [0.1, 0.03, 0.06, 0.2])]))
+            found += [(short if members < 20 else long)(label, axes=noise) for label in ("ETPF", "ETPF2")]
+            if members == 20:
+                continue
+            found.append(
+                short("VFPLn(G)", axes=[("inflation", [1.04, 1.0, 1.15, 1.3])], fixed={"max_steps": 15})
+            )
+            if (
+                members == 50 and search is gaussian
+            ):  # narrow settings lose the truth too rarely for a short run to show it
+                found.append(
+                    long(
+                        "VFP(GH)",
+                        axes=[("inflation", [1.04, 1.08, 1.12])],
+                        fixed={"tolerance": 0.05, "mixing": 1.0},
+                    )
+                )
+                found.append(
+                    long(
+                        "VFP(KK)", axes=[("bandwidth", [1.0, 1.5]), ("inflation", [1.04, 1.08])], fixed=budget
+                    )
+                )
+            else:
+                steps = [("max_steps", [4, 2, 15])] if search is cauchy else []
+                found.append(short("VFP(GH)", axes=[*steps, mixing, inflation], fixed={"tolerance": 0.05}))
+                found.append(
+                    short(
+                        "VFP(KK)",
+                        axes=[("bandwidth", [1.0, 0.5, 2.0]), ("inflation", [1.04, 1.0, 1.15])],
+                        fixed=budget,
+                    )
+                )
     return found + [
+        *(
+            Search(problem, "SIR", 1000, 5500, 1, [("rejuvenation", [0.1, 0.06, 0.15, 0.2])])
+            for problem in ("lorenz63", "lorenz63-cauchy")
+        ),
         Search("lorenz63", "ETKF", 100, 2200, 2, [inflation, mixing, inflation]),
         Search(
             "lorenz63",
             "VFP(KK)",
             100,
-            2200,
-            3,
-            [("bandwidth", [0.5, 0.35, 0.7]), ("inflation", [1.03, 1.015, 1.05])],
+            5500,
+            1,
+            [("bandwidth", [0.8, 1.2]), ("inflation", [1.03, 1.06])],
             budget,
         ),
         Search(
             "lorenz63",
             "VFPLn(K)",
             100,
-            2200,
+            5500,
             2,
-            [("bandwidth", [0.15, 0.08, 0.3])],
+            [("bandwidth", [0.15, 0.25])],
             {"resample": 0.2, "max_steps": 5},
         ),
     ]
@@ -111,7 +144,8 @@ def _lorenz63() -> list[Search]:
 # %% ../../nbs/lab/search.ipynb #c007
 def _lorenz96() -> list[Search]:
     found = []
-    for members, radii in [(5, [2, 1.5, 3]), (10, [4, 3, 6]), (20, [5, 8, 12])]:
+    reaches: dict[int, list[float]] = {5: [2, 1.5, 3], 10: [4, 3, 6], 20: [5, 8, 12]}
+    for members, radii in reaches.items():
         for label in ("LETKF", "LETKS", "LVFP(GG)", "LVFPS(GG)", "LVFP(GK)"):
             factors = (
                 [1.1, 1.03, 1.06, 1.2, 1.3]
@@ -119,7 +153,7 @@ def _lorenz96() -> list[Search]:
                 else [1.03, 1.01, 1.02, 1.05, 1.08]
             )
             reach = (
-                [r for r in (*radii, 3.5) if r <= 5.5] if "VFP" in label else radii
+                [r for r in [*radii, 3.5] if r <= 5.5] if "VFP" in label else radii
             )  # a Schur taper must end within half the ring
             axes: Any = [
                 ("inflation", factors),
@@ -138,20 +172,19 @@ def _lorenz96() -> list[Search]:
                 Search("lorenz96", label, members, 770, 1, axes, {"max_steps": 10} if "VFP" in label else {})
             )
     inflation, radius = ("inflation", [1.02, 1.005, 1.01, 1.03]), ("radius", [8, 5, 12])
-    gate, factor = ("gate", [2, 1.5, 2.5, 3, 4]), ("error_factor", [1, 0.5, 1.5, 2.5])
+    gated: Any = [
+        ("radius", [8, 5]),
+        ("inflation", [1.03, 1.05, 1.08]),
+        ("gate", [2, 2.5, 3]),
+        ("error_factor", [1, 0.6, 1.5]),
+        ("mixing", [1.0, 0.0]),
+    ]
     found.append(
         Search("lorenz96-cauchy", "GVFP", 20, 1100, 2, [inflation, radius, ("mixing", [0.0, 1.0]), inflation])
     )
     found.append(
-        Search(
-            "lorenz96-cauchy",
-            "LETKF",
-            20,
-            1100,
-            2,
-            [gate, factor, gate, inflation, radius, ("mixing", [0.0, 1.0]), inflation],
-        )
-    )
+        Search("lorenz96-cauchy", "LETKF", 20, 4400, 2, gated)
+    )  # long, as a tight gate fails only now and then
     for problem in ("lorenz96-abs", "lorenz96-square", "lorenz96-exp"):
         for label, steps in [
             ("LETKF", {}),
@@ -166,7 +199,7 @@ def _lorenz96() -> list[Search]:
 
 
 def _ocean() -> list[Search]:
-    local = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.0, 1.1])]
+    local: Any = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.0, 1.1])]
     shrunk = [
         Search("ocean", label, 12, 80, 1, [("inflation", [1.04, 1.0, 1.1, 1.2])])
         for label in ("ShrEnSRF", "ShrVFP(GG)")

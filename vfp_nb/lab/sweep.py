@@ -95,12 +95,12 @@ def read_table(path: str | os.PathLike[str]) -> list[Row]:
 def _resolved(trial: Trial) -> Row:
     """The trial with its settings written out, if they are valid."""
     label = canonical(trial.method)
-    row = asdict(trial) | {
+    row: Row = asdict(trial) | {
         "method": label,
         "options": tuned(trial.problem, label, trial.members) | trial.options,
     }
     try:
-        row = json.loads(json.dumps(row, default=np.generic.item))
+        row = dict(json.loads(json.dumps(row, default=np.generic.item)))
     except TypeError:
         raise ValueError(
             f"The options {trial.options} must be numbers or strings, so that a table can record them."

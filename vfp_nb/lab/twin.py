@@ -61,7 +61,9 @@ class _Scorer:
                 np.array([one.ensemble for one in self.waiting]),
             )
             self.ranks += rank_histogram(analyses[..., :1], truth[:, :1])
-            self.forecast_ranks += rank_histogram([one.forecast[:, :1] for one in self.waiting], truth[:, :1])
+            self.forecast_ranks += rank_histogram(
+                np.array([one.forecast for one in self.waiting])[..., :1], truth[:, :1]
+            )
             self.crps += crps(analyses, truth) * len(truth) / (len(self.truth) - self.skip)
             self.waiting = []
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..core.covariance import Covariance, condition
-from ..core.ensemble import Array, anomalies, center, independent_root, span, varying
+from ..core.ensemble import Array, anomalies, center, full_span, span, varying
 from ..core.localization import Geometry
 from ..core.observations import Observation, Operator, altered, regression, selection
 from ..flow.drift import Score
@@ -39,7 +39,7 @@ class Frame:
             return cls(
                 prior, prior[:, kept], np.where(moving, 0, prior[0]), selection(kept, len(moving)), kept
             )
-        if independent_root(prior - prior[0]) is not None:
+        if full_span(prior) is not None:
             return cls(prior, prior)
         coordinates = span(prior)
         return cls(
@@ -86,7 +86,7 @@ class Frame:
 def stiffness(observation: Observation, predicted: Array) -> Array:
     """The precision with which each observation acts on these predictions."""
     if observation.error.is_gaussian or len(predicted) == 1:
-        return np.asarray(np.ones(len(observation)) / observation.error.variance)
+        return np.asarray(np.divide(1, observation.error.variance, out=np.empty(predicted.shape[1])))
     return np.asarray(
         observation.error.score(predicted, observation.values).std(axis=0) / (predicted.std(axis=0) + 1e-300)
     )
@@ -122,6 +122,8 @@ class Misfit:
         if operator.jacobian is not None:
             if size * max(size, predicted.shape[1]) > 300**2:
                 return operator.jacobian(size)
+            if operator.indices is not None:
+                return np.eye(size).take(operator.indices, axis=0)
             probed = operator.predict(
                 np.eye(size + 1, size)
             )  # small, and quicker dense; the last row is zero

@@ -14,6 +14,7 @@ from ..core.covariance import Estimator, sample_covariance
 from ..core.ensemble import Array, count
 from ..core.localization import Geometry
 from ..core.observations import Observation, altered
+from ..core.runtime import lazy
 from ..core.schur import Schur
 from ..flow.densities import Gaussian
 from ..flow.diffusion import StateDiffusion
@@ -92,7 +93,11 @@ class VFP(Method):
         if _optimizes(self):  # the particles will meet, so measure lengths by the prior
             cloud = Cloud(replace(flow, estimator=lambda _: flow.prior_covariance), cloud.particles)
         stop = self.stop or (Mixed() if self.current is None and flow.noisy else Settled())
-        return run_flow(cloud, _integrator(self), stop, self.max_steps, rng)
+        return run_flow(cloud, self._stepper, stop, self.max_steps, rng)
+
+    @lazy
+    def _stepper(self) -> Integrator:
+        return _integrator(self)
 
     def _estimator(self, frame: Frame) -> Estimator:
         if self.localization is None:

@@ -36,7 +36,7 @@ class _Trajectories:
     moves: list[Operator]  # from each time to the next
     error: ErrorLaw
     misfits: dict[int, Misfit]  # by the index of the time
-    _jacobians: tuple[Array, Array] | None = None
+    _jacobians: tuple[Any, Any] = (None, None)  # the particles last scored, and the model's Jacobians there
 
     def _states(self, particles: Array) -> list[Array]:
         return np.split(particles, len(self.moves) + 1, axis=1)
@@ -59,7 +59,7 @@ class _Trajectories:
         return np.hstack(scores)
 
     def covariance(self, particles: Array) -> Chain:
-        if self._jacobians is None or self._jacobians[0] is not particles:
+        if self._jacobians[0] is not particles:
             self(particles)
         x, size, cov = self._states(particles), len(self.prior_precision), getattr(self.error, "cov", None)
         noise = np.eye(size) / self.error.variance if cov is None else np.linalg.inv(cov)
@@ -69,7 +69,7 @@ class _Trajectories:
             observed[k] = rows.T @ rows
         return Chain(
             np.array([self.prior_precision] + [noise] * len(self.moves)), self._jacobians[1], observed
-        )  # type: ignore[index]
+        )
 
 # %% ../../nbs/methods/weak.ipynb #c009
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..core.ensemble import Array, as_floats, positive
+from ..core.ensemble import Array, as_floats, count, positive
 from ..core.runtime import callback, kernel
 
 # %% ../../nbs/models/runge_kutta.ipynb #c005
@@ -103,11 +103,11 @@ def _advance(
             stages[0] = x
         taken = _control(x, stages[6], slopes, error, clock, rtol, atol)
         if record:
-            for e in np.flatnonzero(taken == 0.0):  # a rejected trial may hold overflows
-                stages[:, e] = x[e]
+            for idle in np.flatnonzero(taken == 0.0):  # a rejected trial may hold overflows
+                stages[:, idle] = x[idle]
             tape.append((times, taken, stages.copy()))
-    for e in np.flatnonzero(clock[0]):
-        x[e] = np.nan
+    for late in np.flatnonzero(clock[0]):
+        x[late] = np.nan
     return tape
 
 # %% ../../nbs/models/runge_kutta.ipynb #c009
@@ -156,6 +156,9 @@ class Integrated:
     atol: float = 1e-6  # absolute tolerance of a step
     max_steps: int = 100_000  # a member that needs more steps in one call has failed
 
+    def __post_init__(self) -> None:
+        positive(self.rtol, "rtol"), positive(self.atol, "atol"), count(self.max_steps, "max_steps")
+
     def _states(self, ensemble: ArrayLike, t0: float, t1: float, size: int | None = None) -> Array:
         states = np.array(as_floats(ensemble, "The ensemble"), dtype=float, order="C")
         if states.ndim != 2 or states.shape[1] != (size or states.shape[1]):
@@ -165,7 +168,7 @@ class Integrated:
         return states
 
     def _span(self, t0: float, t1: float) -> tuple[float, float, float, float, int]:
-        return float(t0), float(t1), positive(self.rtol, "rtol"), positive(self.atol, "atol"), self.max_steps
+        return float(t0), float(t1), float(self.rtol), float(self.atol), self.max_steps
 
     def _cotangent(self, cotangent: ArrayLike, states: Array) -> Array:
         pulled = np.array(cotangent, dtype=float, order="C")
