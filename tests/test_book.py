@@ -16,7 +16,7 @@ BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil
 INSPECT = """async () => {
     await window.MathJax?.startup?.promise;
     document.querySelectorAll("details").forEach(one => one.open = true);
-    const prose = document.querySelector("article").cloneNode(true);
+    const prose = (document.querySelector("article") ?? document.body).cloneNode(true);
     prose.querySelectorAll("pre, code, mjx-container, script").forEach(one => one.remove());
     return {
         prose: prose.textContent,
@@ -77,7 +77,8 @@ def test_every_page_in_a_browser(tmp_path):
                 target not in pages or (link.fragment and link.fragment not in pages[target]["ids"])
             ):
                 problems.append((path, link.geturl()))
-    assert len(pages) > 70 and not problems
+    assert len(pages) > 70
+    assert not problems, "\n".join(map(str, problems))
 
 
 def test_quarto_is_used_when_it_is_on_the_path(tmp_path):

@@ -187,3 +187,25 @@ def test_dask_gives_the_same_result_and_gets_only_its_own_part(large, tmp_path):
         rows = vfp.sweep(trials, tmp_path / "dask.jsonl", client.get_executor())
     assert len(sizes) > 3 and max(sizes) < prior.nbytes / 2
     assert rows == vfp.sweep(trials, tmp_path / "serial.jsonl") and len({row["rmse"] for row in rows}) == 3
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [{}, {"first_guess": vfp.ETKF(), "integrator": vfp.Adam(step=0.02), "max_steps": 2000}],
+    ids=["default", "paper"],
+)
+def test_shrinkage_flow_has_the_shrunk_kalman_mean(rng, parts):
+    prior, seen, values = (
+        rng.normal(size=(12, 60)).cumsum(axis=1) / 4,
+        np.arange(0, 60, 6),
+        rng.normal(size=10),
+    )
+    p = np.cov(prior.T)
+    weight = (10 / 12 * np.trace(p @ p) + np.trace(p) ** 2) / (14 * (np.trace(p @ p) - np.trace(p) ** 2 / 60))
+    mean, cov = kalman(
+        prior, np.eye(60)[seen], values, np.eye(10), (1 - weight) * p + weight * np.trace(p) / 60 * np.eye(60)
+    )
+    result = vfp.method("ShrVFP(GG)", **parts).analyze(prior, vfp.Observation(values, UNIT, seen), rng=0)
+    assert vfp.rmse(result.mean, mean) < 0.05 * np.sqrt(cov.diagonal().mean()) and vfp.spread(
+        result.std
+    ) < vfp.spread(prior.std(axis=0))

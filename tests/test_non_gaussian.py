@@ -181,3 +181,20 @@ def test_sampler_with_fewer_members_than_variables(rng):
     std = np.geomspace(0.1, 10, 60)
     u = vfp.sample(lambda x: -x / std**2, rng.normal(size=(20, 60)), rng=0).ensemble / std
     assert abs(u.std() - 1) < 0.1
+
+
+@pytest.mark.parametrize("label", ["VFP(GG)", "VFP(GK)", "VFP(GM)"])
+def test_step_control_keeps_particles_from_running_away_on_a_curved_posterior(rng, label):
+    def adjoint(x, v):
+        return v * np.column_stack([-2 * x[:, 0], np.ones(len(x))])
+
+    banana = vfp.Observation(
+        -1.0, vfp.GaussianError(std=0.4), lambda x: x[:, 1] - x[:, 0] ** 2, adjoint=adjoint
+    )
+    with vfp.quietly():
+        assert (
+            vfp.method(label, max_steps=100)
+            .analyze(rng.normal(size=(500, 2)) + [0.4, 0], banana, rng=1)
+            .std.max()
+            < 1.5
+        )

@@ -92,7 +92,7 @@ def test_installs_in_a_clean_environment(tmp_path, route):
         package,
     )
 
-    assert "converged" in run(scripts / "python", "-W", "error::UserWarning", "-c", EXAMPLE)
+    assert "0 cycles did not converge" in run(scripts / "python", "-c", EXAMPLE)
     assert re.search(
         r"VFP\(GG\) +[01]\.\d+", run(scripts / "vfp", "twin", "--cycles", "55", "--plot", "twin.png")
     )

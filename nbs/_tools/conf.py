@@ -17,15 +17,21 @@ myst_enable_extensions = ["dollarmath", "colon_fence"]
 nb_execution_mode = "off"
 nb_render_markdown_format = "myst"
 highlight_language = "python"
-math_number_all = False
+numfig = math_numfig = True  # one numbering of equations through the book
 mathjax_path = "tex-svg-full.js"
 mathjax3_config = {"options": {"enableMenu": False}}
 html_theme = "sphinx_book_theme"
-html_theme_options = {"use_download_button": False, "home_page_in_toc": True, "use_fullscreen_button": False}
+html_theme_options = {
+    "secondary_sidebar_items": [],
+    "use_download_button": False,
+    "home_page_in_toc": True,
+    "use_fullscreen_button": False,
+}
 html_context = {"default_mode": "light"}
 html_static_path = ["book.css"]
 html_css_files = ["book.css"]
 html_copy_source = False
+html_show_search_summary = False  # summaries are fetched, which a page opened from disk may not do
 
 
 def copy_mathjax(app: Any, error: Exception | None) -> None:

@@ -209,7 +209,9 @@ def _reproduce(arguments: argparse.Namespace) -> None:
         )
     for (problem, label, members, options), errors in sorted(groups.items()):
         print(
-            f"{problem} {label} N={members}: median RMSE {np.median(errors):.3f}, {np.isinf(errors).sum()} of {len(errors)} failed  {options}"
+            f"{problem} {label} N={members}: "
+            f"median RMSE {np.median(errors):.3f}, {np.isinf(errors).sum()} of {len(errors)} failed  "
+            f"{options}"
         )
     print(f"the tables are in {arguments.output}")
 

@@ -78,7 +78,8 @@ def reported(analysis: Analysis) -> Analysis:
     if not analysis.converged:
         left = f" (residual {analysis.residuals[-1]:.2g})" if analysis.residuals else ""
         warn(
-            f"The analysis did not converge in {analysis.steps} steps{left}. Raise max_steps, or see the book's chapter on trouble."
+            f"The analysis did not converge in {analysis.steps} steps{left}. "
+            "Raise max_steps, or see the book's chapter on trouble."
         )
     return analysis
 
@@ -88,14 +89,10 @@ class _Options:
     localization: Localization | None = None
     inflation: float | AdaptiveInflation | Literal["adaptive"] = 1.0  # a factor on the prior anomalies
     relaxation: float = 0.0  # the fraction of the lost spread to give back afterwards
-    mixing: float | None = (
-        None  # remix the prior members, from 0 (not) to 1 (wholly); None lets the method choose
-    )
+    mixing: float | None = None  # remix the members, from 0 (not) to 1 (wholly); None is automatic
     bounds: tuple[Any, Any] | None = None  # (lower, upper): each None, a number, or one for each variable
     window: int | None = None  # in `assimilate`, smooth this many observation times at once
-    executor: Executor | None = field(
-        default=None, compare=False
-    )  # runs local analyses; by default all cores
+    executor: Executor | None = field(default=None, compare=False)  # by default, all cores
 
     def __post_init__(self) -> None:
         if isinstance(self.inflation, str) and self.inflation == "adaptive":

@@ -23,7 +23,8 @@ class Unbounding:
             member, i = np.argwhere(outside)[0]
             raise ValueError(
                 f"Member {member} has {prior[member, i]:g} in variable {i}, well outside the bounds "
-                f"({self.lower[i]:g}, {self.upper[i]:g}). Check the bounds and their units, or clip the prior."
+                f"({self.lower[i]:g}, {self.upper[i]:g}). "
+                "Check the bounds and their units, or clip the prior."
             )
         self.columns = np.flatnonzero(
             (np.isfinite(self.lower) | np.isfinite(self.upper)) & (np.ptp(prior, axis=0) > 0)
@@ -80,6 +81,7 @@ def _limits(bounds: Any, size: int) -> tuple[Array, Array]:
     lower, upper = limits
     if (crossed := np.flatnonzero(lower >= upper)).size:
         raise ValueError(
-            f"Variable {crossed[0]} has bounds ({lower[crossed[0]]}, {upper[crossed[0]]}); lower must be below upper."
+            f"Variable {crossed[0]} has bounds ({lower[crossed[0]]}, {upper[crossed[0]]}); "
+            "lower must be below upper."
         )
     return lower, upper

@@ -161,7 +161,6 @@ def secant_covariance(particles: Array, scores: Array) -> Covariance:
         return Diagonal(np.linalg.norm(x, axis=0) / np.maximum(np.linalg.norm(s, axis=0), 1e-4 / std))
     root = Dense(x.T @ x).root
     _, curvatures, axes = np.linalg.svd(s @ root, full_matrices=False)
-    factor = (
-        root @ axes.T / np.sqrt(np.maximum(curvatures, max(1e-4, 1e-13 * curvatures[0])))
-    )  # a flat target has none
+    least = max(1e-4, 1e-13 * curvatures[0])  # a flat target has no curvature
+    factor = root @ axes.T / np.sqrt(np.maximum(curvatures, least))
     return Dense(factor @ factor.T)

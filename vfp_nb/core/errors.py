@@ -98,7 +98,7 @@ class GaussianError(ErrorLaw):
                 raise ValueError("cov must be finite, symmetric and positive definite, and is not.")
             self.cov = matrix
 
-    def whitener(self) -> Array:
+    def _whitener(self) -> Array:
         """The matrix W for which W @ errors is independent with unit variance."""
         cov = np.diag(self.variance) if self.cov is None else self.cov
         values, vectors = np.linalg.eigh(cov / np.outer(self.std, self.std))
@@ -112,7 +112,7 @@ class GaussianError(ErrorLaw):
     def log_density(self, predicted: Array, values: Array) -> Array:
         residual = values - predicted
         return np.asarray(
-            -0.5 * (residual / self.std if self.cov is None else residual @ self.whitener().T) ** 2
+            -0.5 * (residual / self.std if self.cov is None else residual @ self._whitener().T) ** 2
         )
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
@@ -242,8 +242,7 @@ class Likelihood(ErrorLaw):
         score: Callable[..., Array],  # score(predicted, values): d log p(values | predicted) / d predicted
         log_density: Callable[..., Array] | None = None,  # for particle filters and adaptive inflation
         sample: Callable[..., Array] | None = None,  # sample(predicted, rng), for twin experiments
-        variance: ArrayLike
-        | None = None,  # of a Gaussian stand-in, for Kalman filters and adaptive inflation
+        variance: ArrayLike | None = None,  # a stand-in, for Kalman filters and adaptive inflation
         parameters: Mapping[str, ArrayLike] | None = None,  # each a number, or one for each observation
     ) -> None:
         if not callable(score):

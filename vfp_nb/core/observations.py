@@ -70,7 +70,8 @@ def _identity(count: int) -> Operator:
         if x.shape[1] != count:
             raise ValueError(
                 f"There are {count} observations and no operator, but the ensemble of shape {x.shape} has "
-                f"{x.shape[1]} variables. Pass operator=, or transpose the ensemble if members are its columns."
+                f"{x.shape[1]} variables. Pass operator=, or transpose the ensemble if members are its "
+                "columns."
             )
         return x
 
@@ -147,7 +148,8 @@ def _normal_form(given: Any, adjoint: Callable[[Array, Array], Array] | None, co
         given = given.astype(np.intp) if given.ndim == 1 else as_floats(given, "The operator")
     if given.shape[0] != count:
         raise ValueError(
-            f"The operator has shape {given.shape} but there are {count} values; it needs one index or row for each."
+            f"The operator has shape {given.shape} but there are {count} values; "
+            "it needs one index or row for each."
         )
     return (
         _picking(given)
@@ -163,10 +165,9 @@ class Observation:
         self,
         values: ArrayLike,  # a number or a vector; NaN or masked where missing
         error: ErrorLaw,  # such as GaussianError(std=...)
-        operator: Any = None,  # None, indices, a matrix, a LinearOperator, or f: (members, state) -> (members, obs)
+        operator: Any = None,  # None, indices, a matrix, a LinearOperator, or a function of the ensemble
         *,
-        adjoint: Callable[[Array, Array], Array]
-        | None = None,  # adjoint(ensemble, cotangent), for a function
+        adjoint: Callable[[Array, Array], Array] | None = None,  # adjoint(ensemble, cotangent)
         time: float | None = None,  # needed for cycling and smoothing
         coords: ArrayLike | None = None,  # where each value was taken, for localization
     ) -> None:
@@ -266,7 +267,7 @@ def _independent(observation: Observation) -> Observation:
     error: Any = observation.error
     if getattr(error, "cov", None) is None or not len(observation):
         return observation
-    whitener = error.whitener()
+    whitener = error._whitener()
     new = observation._map.then(whitener)
     return altered(observation, values=whitener @ observation.values, error=GaussianError(std=1.0), _map=new)
 
@@ -276,7 +277,8 @@ def require_finite(array: Array, source: str) -> Array:
     if not finite(array):
         member, entry = np.argwhere(~np.isfinite(array))[0]
         raise ValueError(
-            f"{source} gave {array[member, entry]} for member {member}, entry {entry}; expected finite numbers."
+            f"{source} gave {array[member, entry]} for member {member}, entry {entry}; "
+            "expected finite numbers."
         )
     return array
 

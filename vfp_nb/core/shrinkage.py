@@ -11,7 +11,7 @@ import numpy as np
 
 from .ensemble import Array, anomalies
 
-# %% ../../nbs/core/shrinkage.ipynb #c007
+# %% ../../nbs/core/shrinkage.ipynb #c006
 @dataclass(frozen=True)
 class Shrunk:
     """The covariance floor * I + factor.T @ factor."""

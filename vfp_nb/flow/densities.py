@@ -30,7 +30,8 @@ class Gaussian:
         mean, cov = np.atleast_1d(as_floats(self.mean, "mean")), np.atleast_2d(as_floats(self.cov, "cov"))
         if cov.shape != mean.shape * 2 or not np.isfinite(mean).all() or not np.allclose(cov, cov.T):
             raise ValueError(
-                f"mean has shape {mean.shape} and cov {cov.shape}; expected a finite vector and a symmetric matrix to match."
+                f"mean has shape {mean.shape} and cov {cov.shape}; "
+                "expected a finite vector and a symmetric matrix to match."
             )
         object.__setattr__(self, "_stated", Dense(cov.astype(float)))
 
@@ -39,7 +40,7 @@ class Gaussian:
         solve = (self._stated or covariance).solve
         return lambda x: solve(mean - x)
 
-# %% ../../nbs/flow/densities.ipynb #c009
+# %% ../../nbs/flow/densities.ipynb #c008
 def bessel_ratio(size: int, theta: Array) -> Array:
     """K(size/2, theta) / K(size/2 - 1, theta), for any size."""
     from scipy.special import k0e, k1e
@@ -84,7 +85,7 @@ class Huber:
     def fit(self, particles: Array, covariance: Covariance) -> Score:
         return _laplace_score(particles, covariance, self.tail, self.core)
 
-# %% ../../nbs/flow/densities.ipynb #c011
+# %% ../../nbs/flow/densities.ipynb #c010
 @dataclass(frozen=True)
 class Cauchy:
     """Independent Cauchy densities, one for each variable."""

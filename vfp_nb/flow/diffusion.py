@@ -15,7 +15,7 @@ from ..core.covariance import Covariance
 from ..core.ensemble import Array, as_ensemble, center, positive
 from .drift import Cloud, Noise
 
-# %% ../../nbs/flow/diffusion.ipynb #c008
+# %% ../../nbs/flow/diffusion.ipynb #c007
 @dataclass(frozen=True)
 class _ShapedNoise:
     covariance: Covariance
@@ -38,13 +38,9 @@ class Diffusion:
     """Noise with `scale` times the square root of a covariance."""
 
     scale: float = 0.1
-    source: Literal["prior", "current", "posterior"] | ArrayLike = (
-        "prior"  # or a climatology, (samples, state)
-    )
+    source: Literal["prior", "current", "posterior"] | ArrayLike = "prior"  # or sample states
     _: KW_ONLY
-    noise: bool = (
-        True  # False keeps D in the drift and draws nothing, which makes a Langevin flow an optimizer
-    )
+    noise: bool = True  # False keeps D in the drift and draws nothing, so a Langevin flow optimizes
 
     def __post_init__(self) -> None:
         positive(self.scale, "The diffusion's scale", or_zero=True)
@@ -70,7 +66,7 @@ class Diffusion:
             covariance = flow.prior_covariance if self.source == "prior" else cloud.posterior_covariance
         return _ShapedNoise(covariance, self.scale, len(x), push)
 
-# %% ../../nbs/flow/diffusion.ipynb #c011
+# %% ../../nbs/flow/diffusion.ipynb #c010
 @dataclass(frozen=True)
 class StateDiffusion:
     """Noise whose size depends on the state."""
@@ -120,7 +116,7 @@ class _VaryingNoise:
             self.sigma * draws if self.sigma.ndim == 2 else np.einsum("eik,ek->ei", self.sigma, draws)
         )
 
-# %% ../../nbs/flow/diffusion.ipynb #c014
+# %% ../../nbs/flow/diffusion.ipynb #c013
 def stir(cloud: Cloud, duration: float, gaussian: bool, rng: np.random.Generator) -> Array:
     """The displacement by noise and its offsetting drift alone, over at most `duration`."""
     noise, covariance, x = cloud.noise, cloud.covariance, cloud.particles

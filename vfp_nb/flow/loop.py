@@ -148,9 +148,7 @@ class MeanChange:
             last, before = before, cloud
             if last is None:
                 return False
-            duration = (
-                cloud.time - last.time if cloud.time < np.inf else 1.0
-            )  # an infinite Newton step counts as 1
+            duration = cloud.time - last.time if cloud.time < np.inf else 1.0  # for an infinite step
             return bool(np.linalg.norm(center(cloud.particles - last.particles)) < self.tolerance * duration)
 
         return test

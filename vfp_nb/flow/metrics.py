@@ -48,7 +48,8 @@ class TaperedCovariance:
     def at(self, cloud: Cloud) -> Score:
         if cloud.particles.shape[1] != len(self.localization):
             raise ValueError(
-                f"The taper has {len(self.localization)} variables but the flow moves in {cloud.particles.shape[1]} "
+                f"The taper has {len(self.localization)} variables but the flow moves in "
+                f"{cloud.particles.shape[1]} "
                 "directions. With few members, give the method itself the localization."
             )
         return Schur(Geometry.of(self.localization))(cloud.particles).apply

@@ -13,7 +13,7 @@ from ..core.runtime import check_memory
 from .drift import Cloud
 from .kernels import differences, local_sums
 
-# %% ../../nbs/flow/regularization.ipynb #c011
+# %% ../../nbs/flow/regularization.ipynb #c010
 @dataclass(frozen=True)
 class Coulomb:
     """An electrostatic repulsion between particles."""

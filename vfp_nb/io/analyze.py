@@ -39,8 +39,10 @@ class Report:
             else ""
         )
         lines = [
-            f"state: {len(self.analysis.ensemble)} members, {self.analysis.ensemble.shape[1]} values of {', '.join(map(str, self.variables))}",
-            f"observations: {len(used)} used, {counts.get('missing', 0)} missing, {counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}",
+            f"state: {len(self.analysis.ensemble)} members, {self.analysis.ensemble.shape[1]} values of "
+            f"{', '.join(map(str, self.variables))}",
+            f"observations: {len(used)} used, {counts.get('missing', 0)} missing, "
+            f"{counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}",
         ]
         for name, part in used.groupby("variable"):
             before, after = part.value - part.prior, part.value - part.analysis
@@ -71,7 +73,8 @@ def _standard(table: Any, grid: Gridded, known: list[str], error_std: float | No
     )
     if "variable" not in rows and len(grid.variables) > 1:
         raise ValueError(
-            f"The table does not say which of {', '.join(grid.variables)} it observes. Add a variable column, or pass --variable."
+            f"The table does not say which of {', '.join(grid.variables)} it observes. "
+            "Add a variable column, or pass --variable."
         )
     names = {str(name).casefold(): name for name in known}
     given = rows["variable"] if "variable" in rows else [grid.variables[0]] * len(rows)
@@ -82,11 +85,13 @@ def _standard(table: Any, grid: Gridded, known: list[str], error_std: float | No
     present, place = (rows.status == "used").to_numpy(), (rows.index.name or "row").capitalize()
     if len(wrong := rows[present & ~rows["variable"].isin(known).to_numpy()]):
         raise ValueError(
-            f"{place} {wrong.index[0]} observes {wrong['variable'].iloc[0]!r}, but the prior's variables are {', '.join(map(str, known))}."
+            f"{place} {wrong.index[0]} observes {wrong['variable'].iloc[0]!r}, but the prior's variables "
+            f"are {', '.join(map(str, known))}."
         )
     if len(wrong := rows[present & rows.error_std.isna().to_numpy()]):
         raise ValueError(
-            f"{place} {wrong.index[0]} has a value but no error_std. Fill it in, or give a default with --error-std."
+            f"{place} {wrong.index[0]} has a value but no error_std. "
+            "Fill it in, or give a default with --error-std."
         )
     return rows
 

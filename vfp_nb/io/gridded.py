@@ -151,7 +151,8 @@ class _Field:
             if given is None:
                 need = "time" if _is_time(axis) else "level"
                 raise ValueError(
-                    f"{name} has {len(axis)} points along {dim}. Give the table a {need} column, or select one from the prior."
+                    f"{name} has {len(axis)} points along {dim}. "
+                    f"Give the table a {need} column, or select one from the prior."
                 )
             vertical |= not _is_time(axis)
             places[dim] = (
@@ -181,7 +182,8 @@ class Gridded:
         self.member_dim = member_dim or member_dimension(dataset)
         if self.member_dim not in dataset.dims:
             raise ValueError(
-                f"Found no member dimension among {', '.join(map(str, dataset.dims))}. Name it with --member-dim, or give one file for each member."
+                f"Found no member dimension among {', '.join(map(str, dataset.dims))}. "
+                "Name it with --member-dim, or give one file for each member."
             )
         usable = [
             name
@@ -194,7 +196,8 @@ class Gridded:
         )
         if wrong := [name for name in self.variables if name not in usable] + ["any"] * (not self.variables):
             raise ValueError(
-                f"Found no variable {wrong[0]!r} with members; those that have them are: {', '.join(usable) or 'none'}."
+                f"Found no variable {wrong[0]!r} with members; those that have them are: "
+                f"{', '.join(usable) or 'none'}."
             )
         check_memory(
             4 * sum(dataset[name].size for name in self.variables),
@@ -207,7 +210,8 @@ class Gridded:
             values = array.values
             if np.isinf(values).any():
                 raise ValueError(
-                    f"{name} is infinite in member {np.argwhere(np.isinf(values))[0, 0]}. Repair or drop that member."
+                    f"{name} is infinite in member {np.argwhere(np.isinf(values))[0, 0]}. "
+                    "Repair or drop that member."
                 )
             present = np.abs(values) < 9e36  # neither NaN nor netCDF's default fill value
             if not (filled := present.reshape(len(values), -1).any(axis=1)).all():
@@ -271,7 +275,8 @@ class Gridded:
             raise ValueError(f"{name!r} is not among the analysed variables, {', '.join(self.variables)}.")
         if self._fields[name].lat is None or self._fields[name].lon is None:
             raise ValueError(
-                f"{name} has no latitude and longitude. Name its coordinates lat and lon, or leave it out with --variable."
+                f"{name} has no latitude and longitude. "
+                "Name its coordinates lat and lon, or leave it out with --variable."
             )
         return self._fields[name]
 
@@ -279,6 +284,7 @@ class Gridded:
         axes = [field.array[dim] for dim in field.others if not _is_time(field.array[dim])]
         if len(axes) != 1:
             raise ValueError(
-                f"Vertical localization needs one vertical axis in each variable, and {field.array.name} has {len(axes)}."
+                f"Vertical localization needs one vertical axis in each variable, and {field.array.name} "
+                f"has {len(axes)}."
             )
         return axes[0]

@@ -137,7 +137,8 @@ def interpolation(
         or not (grid_y.ndim == grid_x.ndim == 1 or grid_y.shape == grid_x.shape)
     ):
         raise ValueError(
-            f"Found a grid of shapes {grid_y.shape}, {grid_x.shape} and points of {y.shape}, {x.shape}; they do not match."
+            f"Found a grid of shapes {grid_y.shape}, {grid_x.shape} and points of {y.shape}, {x.shape}; "
+            "they do not match."
         )
     shape = grid_y.shape if grid_y.ndim == 2 else (len(grid_y), len(grid_x))
     places = list(locate(grid_y, grid_x, y, x))

@@ -99,7 +99,8 @@ def join_members(datasets: Sequence[Any], names: Sequence[str], dimension: str) 
     for name, part in zip(names, parts):
         if dimension in part.dims:
             raise ValueError(
-                f"{name} holds {part.sizes[dimension]} members. Give one file of all members, or one file for each."
+                f"{name} holds {part.sizes[dimension]} members. "
+                "Give one file of all members, or one file for each."
             )
         if dict(part.sizes) != dict(first.sizes) or set(part.variables) != set(first.variables):
             raise ValueError(
@@ -111,7 +112,8 @@ def join_members(datasets: Sequence[Any], names: Sequence[str], dimension: str) 
             if first[key].ndim and not first[key].variable.equals(part[key].variable)
         ]:
             raise ValueError(
-                f"{name} and {names[0]} differ in the coordinate {moved[0]}; members must share one grid and time."
+                f"{name} and {names[0]} differ in the coordinate {moved[0]}; "
+                "members must share one grid and time."
             )
     differing = [
         key

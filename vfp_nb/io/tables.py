@@ -100,7 +100,8 @@ def _header(lines: list[str], columns: Mapping[str, str]) -> tuple[int, str, lis
                     candidates.append(((fits, "value" in found, -number), (number, separator, header)))
     if not candidates:
         raise ValueError(
-            "no header names a latitude and a longitude. Add the line lat,lon,value,error_std, or name yours with --column lat=NAME."
+            "no header names a latitude and a longitude. "
+            "Add the line lat,lon,value,error_std, or name yours with --column lat=NAME."
         )
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
@@ -140,8 +141,7 @@ def _body(
 def read_observations(
     path: str | os.PathLike[str],
     *,
-    columns: Mapping[str, str]
-    | None = None,  # standard name -> yours, such as {"value": "WTMP"}; "" ignores a column
+    columns: Mapping[str, str] | None = None,  # such as {"value": "WTMP"}; "" ignores a column
     missing: Sequence[str | float] = (),  # further words or numbers that mean a missing value
 ) -> Any:
     """A data frame with lat, lon and value, and error_std, variable, time and level if the file has them."""
@@ -202,7 +202,8 @@ def _columns(lines: list[str], columns: Mapping[str, str]) -> dict[str, Column]:
                 else "several columns, " + " and ".join(header[k] for k in found[role]) + ","
             )
             raise ValueError(
-                f"line {start}: found {seen} for {role} in {', '.join(header)[:200]}. Choose with --column {role}=NAME."
+                f"line {start}: found {seen} for {role} in {', '.join(header)[:200]}. "
+                f"Choose with --column {role}=NAME."
             )
     rows = _body(lines, start, separator, header, [found[role][0] for role in ("lat", "lon", *found)])
     numbered = [number for number, _ in rows]

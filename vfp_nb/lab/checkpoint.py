@@ -101,7 +101,8 @@ class Checkpoint:
             ) from None
         if header["format"] != "vfp_nb checkpoint" or header["format_version"] != 1:
             raise ValueError(
-                f"{self.path} has format version {header['format_version']}; this release reads 1. Upgrade vfp_nb."
+                f"{self.path} has format version {header['format_version']}; this release reads 1. "
+                "Upgrade vfp_nb."
             )
         stored = header["identity"]
         names = (stored.keys() | self._identity.keys()) - (

@@ -59,7 +59,8 @@ def _forecasts(
                     else "Check the model, or pass on_failure='replace'."
                 )
                 raise ValueError(
-                    f"The model returned NaN or infinity for member {failed[0]} ({len(failed)} in all) at t={end:g}. {advice}"
+                    f"The model returned NaN or infinity for member {failed[0]} ({len(failed)} in all) "
+                    f"at t={end:g}. {advice}"
                 )
             states = [state.copy() for state in states]
             for member in failed:
@@ -197,9 +198,8 @@ def assimilate(
     if on_failure not in ("stop", "replace"):
         raise ValueError(f"on_failure is {on_failure!r}; expected 'stop' or 'replace'.")
     start = as_ensemble(ensemble, "The first ensemble", least=1).copy()
-    total = (
-        sum(1 for _ in by_time(observations, t0)) if isinstance(observations, Sequence) else None
-    )  # checks the order first
+    # Counting a list also checks its order, before any work is done.
+    total = sum(1 for _ in by_time(observations, t0)) if isinstance(observations, Sequence) else None
     cycler = _Cycler(
         method, model, start, float(t0), np.random.default_rng(rng), on_failure == "replace", diagnostics
     )
@@ -241,7 +241,8 @@ def assimilate(
     run = cycler.result()
     if not run.converged.all():
         warn(
-            f"{np.sum(~run.converged)} of {len(run.times)} analyses did not converge; see run.converged. Raise max_steps."
+            f"{np.sum(~run.converged)} of {len(run.times)} analyses did not converge; see run.converged. "
+            "Raise max_steps."
         )
     return run
 

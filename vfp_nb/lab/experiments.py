@@ -82,7 +82,7 @@ def _lorenz96_nonlinear(scale: str) -> list[Trial]:
 
 
 def _ocean(scale: str) -> list[Trial]:
-    sizes = _at(scale, [4], [8, 12, 20], [10, 20, 30, 40, 50])
+    sizes = _at(scale, [4], [6, 10, 16], [10, 20, 30, 40, 50])
     return _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, _at(scale, (2, 1), (400, 2), (400, 12)))
 
 
@@ -106,7 +106,8 @@ def reproduce(
     """Run what the table of this experiment in `folder` still lacks, and return its rows."""
     if scale not in ("quick", "book", "paper") or name not in (*EXPERIMENTS, "tuning"):
         raise ValueError(
-            f"No experiment {name!r} at scale {scale!r}; expected {', '.join(EXPERIMENTS)} or tuning, and quick, book or paper."
+            f"No experiment {name!r} at scale {scale!r}; "
+            f"expected {', '.join(EXPERIMENTS)} or tuning, and quick, book or paper."
         )
     if name != "tuning":
         path, ranks = Path(folder) / f"{name}.jsonl", name in ("lorenz63", "lorenz63-ranks")

@@ -88,7 +88,8 @@ def canonical(label: str) -> str:
     if name := next((name for name in _NAMED if name.upper() == key), None):
         return name
     raise ValueError(
-        f"Unknown method {label!r}. Expected a label such as VFP(GG), LVFP(GK), VFPSLn(G), or one of {', '.join(_NAMED)}."
+        f"Unknown method {label!r}. Expected a label such as VFP(GG), LVFP(GK), VFPSLn(G), or one of "
+        f"{', '.join(_NAMED)}."
     )
 
 

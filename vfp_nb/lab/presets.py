@@ -45,6 +45,8 @@ def tuned(problem: str, label: str, members: int) -> dict[str, Any]:
         for row in _winners()
         if (row["problem"], row["method"]) == (problem, _KIN.get((problem, label), label))
     ]
+    if not found and "-" in problem:
+        return tuned(problem.split("-")[0], label, members)
     return dict(min(found, key=lambda row: abs(np.log(row["members"] / members)))["options"]) if found else {}
 
 # %% ../../nbs/lab/presets.ipynb #c006

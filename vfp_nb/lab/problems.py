@@ -32,9 +32,7 @@ class Problem:
     coords: Array | None = None  # of the variables, for localization
     period: float | None = None
     spread: float = 1.0  # of the first ensemble around the truth
-    first_ensemble: Callable[[int, np.random.Generator], Array] | None = (
-        None  # (members, rng), in place of that
-    )
+    first_ensemble: Callable[[int, np.random.Generator], Array] | None = None  # (members, rng)
     cycles: int = 1100  # unless the caller says otherwise
     spin_up: float = 1 / 11  # the fraction of the cycles left out of the scores
     name: str = "custom"

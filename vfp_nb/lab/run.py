@@ -53,7 +53,8 @@ class Run:
             )
         if (found := self.innovations).observed:
             lines["innovations"] = (
-                f"{found.observed} values; bias {found.bias:.3g}, RMS {found.before:.3g} before, {found.after:.3g} after"
+                f"{found.observed} values; bias {found.bias:.3g}, RMS {found.before:.3g} before, "
+                f"{found.after:.3g} after"
             )
             lines["ratios"] = (
                 f"consistency {found.consistency:.2f}, Desroziers {found.desroziers:.2f} (near 1 is healthy)"

@@ -14,7 +14,7 @@ from ..core.ensemble import Array, as_ensemble, as_floats, center
 from ..core.observations import Observation
 from ..core.window import prepared
 
-# %% ../../nbs/lab/scores.ipynb #c007
+# %% ../../nbs/lab/scores.ipynb #c006
 def _paired(ensembles: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
     members, true = as_floats(ensembles, "The ensembles"), as_floats(truth, "The truth")
     if members.ndim < 2 or members.shape[:-2] + members.shape[-1:] != true.shape:
@@ -25,7 +25,7 @@ def _paired(ensembles: ArrayLike, truth: ArrayLike) -> tuple[Array, Array]:
         raise ValueError("The ensembles and the truth must be finite.")
     return members, true[..., None, :]
 
-# %% ../../nbs/lab/scores.ipynb #c008
+# %% ../../nbs/lab/scores.ipynb #c007
 def rank_histogram(ensembles: ArrayLike, truth: ArrayLike) -> Array:
     """How often the truth had each rank. Shapes are (..., members, state) and (..., state); ties are shared out."""
     members, true = _paired(ensembles, truth)
@@ -44,7 +44,7 @@ def klrh(counts: ArrayLike) -> float:
     filled = np.where(filled > 0, filled, 0.5)
     return float(np.mean(np.log(filled.mean() / filled)))
 
-# %% ../../nbs/lab/scores.ipynb #c010
+# %% ../../nbs/lab/scores.ipynb #c009
 def rmse(estimate: ArrayLike, truth: ArrayLike, *, per_time: bool = False) -> float:
     """The error of (times, state) estimates: one root over everything, or with `per_time` the mean of each time's."""
     guess, true = as_floats(estimate, "The estimate"), as_floats(truth, "The truth")
@@ -62,12 +62,10 @@ def crps(ensembles: ArrayLike, truth: ArrayLike) -> float:
     """The mean continuous ranked probability score. Shapes are (..., members, state) and (..., state)."""
     members, true = _paired(ensembles, truth)
     count = members.shape[-2]
-    signs = (
-        2 * np.arange(count) - count + 1
-    ) / count**2  # sorting turns the sum over pairs into a single sum
+    signs = (2 * np.arange(count) - count + 1) / count**2  # for sorted members, in place of pairs
     return float(np.abs(members - true).mean() - np.mean(signs @ np.sort(members, axis=-2)))
 
-# %% ../../nbs/lab/scores.ipynb #c013
+# %% ../../nbs/lab/scores.ipynb #c012
 class Innovations(NamedTuple):
     """Observations minus predictions. An entry is NaN if there is nothing to compute it from."""
 

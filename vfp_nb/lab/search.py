@@ -152,9 +152,8 @@ def _lorenz96() -> list[Search]:
                 if label in ("LETKS", "LVFPS(GG)")
                 else [1.03, 1.01, 1.02, 1.05, 1.08]
             )
-            reach = (
-                [r for r in [*radii, 3.5] if r <= 5.5] if "VFP" in label else radii
-            )  # a Schur taper must end within half the ring
+            # A Schur taper must end within half the ring.
+            reach = [r for r in [*radii, 3.5] if r <= 5.5] if "VFP" in label else radii
             axes: Any = [
                 ("inflation", factors),
                 ("radius", reach),

@@ -22,7 +22,7 @@ _COLORS = {
     "#888888": ("prior", "free run", "forecast", "SIR"),
     "#0072B2": ("posterior", "analysis", "VFP(GG)", "LVFP(GG)", "ShrVFP(GG)", "VFPS(GG)"),
     "#D55E00": ("observation", "GVFP"),
-    "#009E73": ("VFP(KK)", "LVFP(GK)", "PFF"),
+    "#009E73": ("VFP(KK)", "VFP(GK)", "LVFP(GK)", "PFF"),
     "#E69F00": ("ETKF", "LETKF", "ShrEnSRF"),
     "#CC79A7": ("VFPLn(G)", "GVFPS"),
     "#56B4E9": ("VFP(GH)", "EnKF"),

@@ -32,9 +32,7 @@ class Trial:
     members: int
     cycles: int
     seed: int
-    options: dict[str, Any] = field(
-        default_factory=dict
-    )  # numbers and strings that override the tuned settings
+    options: dict[str, Any] = field(default_factory=dict)  # numbers or strings; override the tuned ones
 
 
 _SCORES = (
@@ -135,8 +133,7 @@ def _mend(path: Path) -> None:
 def sweep(
     trials: Iterable[Trial],
     path: str | os.PathLike[str],  # the table, created or extended
-    executor: Executor
-    | None = None,  # a process pool or Dask's client.get_executor(); by default, one at a time
+    executor: Executor | None = None,  # a process pool or Dask's; by default, one run at a time
     *,
     ranks: bool = False,  # also store the rank histograms
     progress: bool = False,

@@ -98,9 +98,7 @@ class Misfit:
 
     observation: Observation
     regress: Callable[[Array, Array], Any] = regression
-    _last: tuple[Array, Array, Any] | None = (
-        None  # particles, their predictions, and the Jacobian if it was needed
-    )
+    _last: tuple[Array, Array, Any] | None = None  # particles, predictions, and perhaps the Jacobian
 
     def score(self, x: Array) -> Array:
         seen, predicted = self.observation, self.observation.predict(x)

@@ -26,7 +26,7 @@ from ..flow.loop import Settled
 from .posterior import Frame, Misfit
 from .vfp import VFP
 
-# %% ../../nbs/methods/weak.ipynb #c007
+# %% ../../nbs/methods/weak.ipynb #c006
 @dataclass
 class _Trajectories:
     """The posterior of flattened trajectories."""
@@ -71,7 +71,7 @@ class _Trajectories:
             np.array([self.prior_precision] + [noise] * len(self.moves)), self._jacobians[1], observed
         )
 
-# %% ../../nbs/methods/weak.ipynb #c009
+# %% ../../nbs/methods/weak.ipynb #c008
 @dataclass(frozen=True, kw_only=True)
 class WeakVFP(VFP):
     """The weak-constraint smoother: a flow of whole trajectories, for states of modest size."""
@@ -91,7 +91,8 @@ class WeakVFP(VFP):
             self.inflation, "learn"
         ):
             raise ValueError(
-                f"The weak-constraint smoother cannot use {given[0]}. Leave out model_error for the strong one."
+                f"The weak-constraint smoother cannot use {given[0]}. "
+                "Leave out model_error for the strong one."
             )
 
     def smooth(
@@ -110,7 +111,8 @@ class WeakVFP(VFP):
         )
         if members < 2 * size + 2:
             raise ValueError(
-                f"The weak-constraint smoother needs {2 * size + 2} members for {size} variables, and has {members}. "
+                f"The weak-constraint smoother needs {2 * size + 2} members for {size} variables, and "
+                f"has {members}. "
                 "Add members, or leave out model_error and localize the strong-constraint smoother."
             )
         if wrong := self.model_error.sizes() - {size}:
@@ -157,7 +159,7 @@ class WeakVFP(VFP):
             replace(found, times=np.array(list(groups)), trajectories=paths[len(times) - len(groups) :])
         )
 
-# %% ../../nbs/methods/weak.ipynb #c011
+# %% ../../nbs/methods/weak.ipynb #c010
 class _Space:
     """Maps between the states of the model and the blocks of a trajectory."""
 

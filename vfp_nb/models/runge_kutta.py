@@ -196,9 +196,7 @@ class RungeKutta(Integrated):
 
     rhs: Callable[[Array, Array], Array]  # rhs(t, ensemble); t has shape (members, 1)
     _: KW_ONLY
-    vjp: Callable[[Array, Array, Array], Array] | None = (
-        None  # vjp(t, ensemble, v): each row of v times the Jacobian
-    )
+    vjp: Callable[[Array, Array, Array], Array] | None = None  # vjp(t, ensemble, v) = v @ Jacobian
 
     def _run(self, states: Array, t0: float, t1: float, record: bool) -> Any:
         with np.errstate(all="ignore"):  # trial steps may overflow
