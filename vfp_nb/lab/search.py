@@ -84,7 +84,8 @@ def _lorenz63() -> list[Search]:
                     else [0.45, 0.3, 0.6 if members == 20 else 0.24],
                 )
             ]
-            found += [(short if members < 20 else long)(label, axes=noise) for label in ("ETPF", "ETPF2")]
+            run, safe = short if members < 20 else long, [("rejuvenation", [0.45, 0.3])]
+            found += [run("ETPF", axes=safe if members == 50 else noise), run("ETPF2", axes=noise)]
             if members == 20:
                 continue
             found.append(
@@ -117,7 +118,7 @@ def _lorenz63() -> list[Search]:
                 )
     return found + [
         *(
-            Search(problem, "SIR", 1000, 5500, 1, [("rejuvenation", [0.1, 0.06, 0.15, 0.2])])
+            Search(problem, "SIR", 1000, 5500, 1, [("rejuvenation", [0.1, 0.15, 0.2])])
             for problem in ("lorenz63", "lorenz63-cauchy")
         ),
         Search("lorenz63", "ETKF", 100, 2200, 2, [inflation, mixing, inflation]),
