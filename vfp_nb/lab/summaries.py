@@ -73,14 +73,10 @@ class Runs:
             color=color(label),
             label=label,
         )
-        ax.plot(
-            shift * sizes[failed],
-            np.ones(failed.sum()),
-            "x",
-            color=color(label),
-            transform=ax.get_xaxis_transform(),
-            clip_on=False,
-        )
+        for size in sizes[failed]:
+            ax.plot(
+                shift * size, 1, "x", color=color(label), transform=ax.get_xaxis_transform(), clip_on=False
+            )
         ax.set_xlabel("members")
 
 
