@@ -3,10 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test book lab export check bench
+.PHONY: demo quick test book lab export check bench
 
 demo: $(VENV)/.core
 	$(BIN)/vfp twin lorenz63 "VFP(GG)" ETKF free --members 50 --plot demo.png
+
+quick: $(VENV)/.dev
+	$(BIN)/python -m pytest -m "not slow"
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest
@@ -19,6 +22,7 @@ lab: $(VENV)/.dev
 	$(BIN)/jupyter lab nbs/index.ipynb
 
 export: $(VENV)/.dev
+	$(BIN)/nbdev-clean
 	$(BIN)/nbdev-export
 
 check: $(VENV)/.dev

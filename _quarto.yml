@@ -9,54 +9,46 @@ book:
     - index.ipynb
     - part: "Start here"
       chapters:
-        - guide/notation.ipynb
-        - core/ensemble.ipynb
-        - core/errors.ipynb
-        - core/observations.ipynb
-        - core/sites.ipynb
-        - lab/scores.ipynb
+        - 01_ensembles.ipynb
+        - 02_error_laws.ipynb
+        - 03_observations.ipynb
+        - 04_etkf.ipynb
+        - 05_scores.ipynb
     - part: "The method"
       chapters:
-        - flow/drift.ipynb
-        - flow/densities.ipynb
-        - core/covariance.ipynb
-        - flow/metrics.ipynb
-        - flow/diffusion.ipynb
-        - flow/integrators.ipynb
-        - flow/loop.ipynb
-        - methods/posterior.ipynb
-        - methods/vfp.ipynb
-        - methods/gaussian.ipynb
-        - methods/linearize.ipynb
+        - 06_optimal_drift.ipynb
+        - 07_densities.ipynb
+        - 08_covariances.ipynb
+        - 09_metrics.ipynb
+        - 10_diffusion.ipynb
+        - 11_rem.ipynb
+        - 12_vfp_filter.ipynb
+        - 13_gaussian_flow.ipynb
+        - 14_nonlinear_operators.ipynb
     - part: "The method for any shape"
       chapters:
-        - flow/kernels.ipynb
-        - flow/stein.ipynb
-        - flow/regularization.ipynb
-        - flow/metropolis.ipynb
-        - methods/sampling.ipynb
-        - methods/shapes.ipynb
+        - 15_kernels.ipynb
+        - 16_stein_flows.ipynb
+        - 17_regularization.ipynb
     - part: "High dimensions"
       chapters:
-        - core/localization.ipynb
-        - core/schur.ipynb
-        - core/transform.ipynb
-        - core/shrinkage.ipynb
-        - core/inflation.ipynb
+        - 18_localization.ipynb
+        - 19_tapered_covariances.ipynb
+        - 20_letkf.ipynb
+        - 21_shrinkage.ipynb
+        - 22_inflation.ipynb
     - part: "Smoothing"
       chapters:
-        - methods/smoothing.ipynb
-        - methods/weak.ipynb
-    - part: "Experiments"
+        - 23_smoother.ipynb
+        - 24_weak_constraint.ipynb
+    - part: "Results"
       chapters:
-        - lab/twin.ipynb
-        - models/lorenz.ipynb
-        - models/ocean.ipynb
-        - experiments/tuning.ipynb
-        - experiments/lorenz63.ipynb
-        - experiments/lorenz96.ipynb
-        - experiments/ocean.ipynb
-        - experiments/speed.ipynb
+        - 28_experiments.ipynb
+        - reference/tuning.ipynb
+        - reference/lorenz63.ipynb
+        - reference/lorenz96.ipynb
+        - reference/ocean.ipynb
+        - reference/speed.ipynb
     - part: "Real data"
       chapters:
         - data/nile.ipynb
@@ -68,66 +60,98 @@ book:
         - guide/files.ipynb
         - guide/external.ipynb
         - guide/choosing.ipynb
+        - guide/shapes.ipynb
         - guide/trouble.ipynb
         - guide/large.ipynb
-        - lab/cycling.ipynb
-        - core/bounds.ipynb
-        - core/checks.ipynb
-        - lab/plot.ipynb
-        - lab/sweep.ipynb
+        - guide/cycling.ipynb
+        - guide/bounds.ipynb
+        - guide/checks.ipynb
+        - guide/plots.ipynb
+        - guide/sweeps.ipynb
     - part: "Reference"
       chapters:
-        - lab/labels.ipynb
+        - reference/notation.ipynb
         - reference/api.ipynb
         - reference/commands.ipynb
         - reference/departures.ipynb
         - reference/sources.ipynb
-    - part: "Appendices: numerics"
+  appendices:
+    - part: "Inside: core"
       chapters:
-        - baselines/kalman.ipynb
-        - baselines/particle.ipynb
-        - baselines/variational.ipynb
-        - models/runge_kutta.ipynb
-        - flow/control.ipynb
-        - core/quadrature.ipynb
-        - core/chain.ipynb
-        - core/regions.ipynb
-    - part: "Appendices: plumbing"
+        - api/core/validation.ipynb
+        - api/core/model.ipynb
+        - api/core/runtime.ipynb
+        - api/core/resources.ipynb
+        - api/core/progress.ipynb
+        - api/core/files.ipynb
+        - api/aliases.ipynb
+    - part: "Inside: covariances and models"
       chapters:
-        - core/analysis.ipynb
-        - core/operators.ipynb
-        - core/window.ipynb
-        - core/validation.ipynb
-        - core/runtime.ipynb
-        - core/resources.ipynb
-        - core/files.ipynb
-    - part: "Appendices: runs"
+        - api/covariance/chain.ipynb
+        - api/models/runge_kutta.ipynb
+        - api/models/lorenz.ipynb
+        - api/models/ocean.ipynb
+    - part: "Inside: observing"
       chapters:
-        - lab/run.ipynb
-        - lab/checkpoint.ipynb
-        - lab/problems.ipynb
-        - lab/presets.ipynb
-        - lab/search.ipynb
-        - lab/candidates.ipynb
-        - lab/experiments.ipynb
-        - lab/summaries.ipynb
-        - lab/style.ipynb
-        - lab/settings.ipynb
-    - part: "Appendices: files and commands"
+        - api/observing/operators.ipynb
+        - api/observing/quadrature.ipynb
+        - api/observing/sequence.ipynb
+    - part: "Inside: update"
       chapters:
-        - io/results.ipynb
-        - io/netcdf.ipynb
-        - io/coordinates.ipynb
-        - io/interpolation.ipynb
-        - io/gridded.ipynb
-        - io/text.ipynb
-        - io/tables.ipynb
-        - io/analyze.ipynb
-        - cli/flags.ipynb
-        - cli/analyze.ipynb
-        - cli/maps.ipynb
-        - cli/twin.ipynb
-        - cli/main.ipynb
+        - api/update/analysis.ipynb
+        - api/update/steps.ipynb
+        - api/update/method.ipynb
+        - api/update/regions.ipynb
+    - part: "Inside: flow"
+      chapters:
+        - api/flow/control.ipynb
+        - api/flow/loop.ipynb
+        - api/flow/metropolis.ipynb
+    - part: "Inside: baselines"
+      chapters:
+        - api/baselines/kalman.ipynb
+        - api/baselines/particle.ipynb
+        - api/baselines/variational.ipynb
+    - part: "Inside: cycling"
+      chapters:
+        - api/cycling/forecasts.ipynb
+        - api/cycling/schemes.ipynb
+        - api/cycling/run.ipynb
+        - api/cycling/fingerprint.ipynb
+        - api/cycling/checkpoint.ipynb
+        - api/cycling/style.ipynb
+    - part: "Inside: methods"
+      chapters:
+        - api/methods/posterior.ipynb
+        - api/methods/parts.ipynb
+        - api/methods/sampling.ipynb
+        - api/methods/labels.ipynb
+    - part: "Inside: files"
+      chapters:
+        - api/io/results.ipynb
+        - api/io/netcdf.ipynb
+        - api/io/coordinates.ipynb
+        - api/io/interpolation.ipynb
+        - api/io/gridded.ipynb
+        - api/io/text.ipynb
+        - api/io/tables.ipynb
+        - api/io/analyze.ipynb
+    - part: "Inside: lab"
+      chapters:
+        - api/lab/problems.ipynb
+        - api/lab/presets.ipynb
+        - api/lab/search.ipynb
+        - api/lab/candidates.ipynb
+        - api/lab/experiments.ipynb
+        - api/lab/summaries.ipynb
+        - api/lab/book.ipynb
+    - part: "Inside: command"
+      chapters:
+        - api/cli/flags.ipynb
+        - api/cli/analyze.ipynb
+        - api/cli/maps.ipynb
+        - api/cli/twin.ipynb
+        - api/cli/main.ipynb
 
 execute:
   enabled: false

@@ -58,7 +58,7 @@ def dapper(problem: str) -> tuple[float, float]:
 
 def ours(problem: str, label: str) -> tuple[float, float]:
     import vfp_nb as vfp
-    from vfp_nb.core.analysis import Method
+    from vfp_nb.update.method import Method
 
     options = {"inflation": 1.02} | (
         {"radius": 5, "mixing": 0.0} if problem == "lorenz96" else {"mixing": 1.0}

@@ -12,6 +12,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from helpers import ROOT
 
+pytestmark = pytest.mark.slow
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 INSPECT = """async () => {
     await window.MathJax?.startup?.promise;
@@ -79,7 +80,7 @@ def test_every_page_in_a_browser(tmp_path):
             ):
                 problems.append((path, link.geturl()))
     assert len(pages) > 70
-    assert 'class="warning admonition"' in (book / "core/shrinkage.html").read_text(encoding="utf-8")
+    assert 'class="warning admonition"' in (book / "21_shrinkage.html").read_text(encoding="utf-8")
     assert not problems, "\n".join(map(str, problems))
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
 import vfp_nb as vfp
-from vfp_nb.core.covariance import Diagonal, sample_covariance
+from vfp_nb.covariance.operators import Diagonal, sample_covariance
 from vfp_nb.flow.densities import bessel_ratio
 
 LAWS = [

@@ -1,6 +1,7 @@
 """Every notebook runs alone in a fresh kernel, sliders included, and is stored clean."""
 
 import re
+import subprocess
 from itertools import pairwise
 
 import nbformat
@@ -15,8 +16,14 @@ NOTEBOOKS = sorted(
     if ".ipynb_checkpoints" not in path.parts
 )
 
-
-PARTS = yaml.safe_load((ROOT / "_quarto.yml").read_text())["book"]["chapters"][1:]
+BOOK = yaml.safe_load((ROOT / "_quarto.yml").read_text())["book"]
+CHAPTERS = [name for part in BOOK["chapters"][1:] + BOOK["appendices"] for name in part["chapters"]]
+MAIN_LINE = [name for name in NOTEBOOKS if name[0].isdigit()]
+# make quick runs the notebooks that differ from the last commit.
+CHANGES = subprocess.run(
+    ["git", "status", "--porcelain", "-uall", "nbs"], cwd=ROOT, capture_output=True, text=True
+)
+EDITED = set(re.findall(r"nbs/(\S+\.ipynb)", CHANGES.stdout))
 
 
 def prose(name):
@@ -31,51 +38,81 @@ def texts(notebook):
     )
 
 
-@pytest.mark.parametrize("name", NOTEBOOKS)
+def shows_something(notebook):
+    return [bool(cell.get("outputs")) for cell in notebook.cells]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in EDITED else pytest.mark.slow) for name in NOTEBOOKS]
+)
 def test_runs(name, monkeypatch):
     monkeypatch.setenv("VFP_SCALE", "quick")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     path = ROOT / "nbs" / name
     notebook = nbformat.read(path, 4)
-    before = texts(notebook)
+    before, stored = texts(notebook), shows_something(notebook)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(path.parent)}}).execute()
     assert "Warning:" not in texts(notebook).replace("ConvergenceWarning]", "")
+    assert shows_something(notebook) == stored, "An output is not stored; run and save the notebook."
     if name == "reference/api.ipynb":
         assert texts(notebook) == before, "The reference is stale; run and save it."
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_is_stored_run_and_small(name):
+def test_is_stored_clean_and_small(name):
     path = ROOT / "nbs" / name
     notebook = nbformat.read(path, 4)
     code = [
         cell for cell in notebook.cells if cell.cell_type == "code" and "#| eval: false" not in cell.source
     ]
-    assert all(cell.execution_count for cell in code)
     assert not any(
         output.output_type == "error" or output.get("name") == "stderr"
         for cell in code
         for output in cell.outputs
     )
     assert path.stat().st_size < 700_000 and not re.search(r"/(tmp|home|root|Users)/", texts(notebook))
-    for cell in code:
-        for module in re.findall(r"#\| default_exp (\S+)", cell.source):
-            assert name == module.replace(".", "/") + ".ipynb"
+    modules = re.findall(r"#\| default_exp (\S+)", "\n".join(cell.source for cell in code))
+    if name.startswith("api/"):
+        assert [name] == [f"api/{module.lstrip('_').replace('.', '/')}.ipynb" for module in modules]
+    assert len(modules) == 1 or name not in MAIN_LINE
 
 
 def test_every_notebook_is_a_chapter():
-    assert sorted(["index.ipynb", *(name for part in PARTS for name in part["chapters"])]) == NOTEBOOKS
+    assert sorted(["index.ipynb", *CHAPTERS]) == NOTEBOOKS
+    assert CHAPTERS[: len(MAIN_LINE)] == MAIN_LINE
+
+
+@pytest.mark.parametrize(
+    "topic",
+    [
+        "optimal drift",
+        "regularization",
+        "REM",
+        "localization",
+        "shrinkage",
+        "smoother",
+        "experiments",
+        "ETKF",
+        "LETKF",
+    ],
+)
+def test_a_topic_stands_under_its_name(topic):
+    [name] = [name for name in MAIN_LINE if name[3:-6] == topic.lower().replace(" ", "_")]
+    assert topic.lower() in re.search("(?m)^# .*", prose(name))[0].lower()
+    assert re.search(
+        rf"(?i)\[[^]]*{topic}[^]]*\]\(nbs/{name}\)", (ROOT / "README.md").read_text(encoding="utf-8")
+    )
 
 
 def test_no_equation_is_used_before_it_is_derived():
     known = set()
-    for name in (name for part in PARTS for name in part["chapters"]):
+    for name in CHAPTERS:
         for kind, label in re.findall(r"(\{#|@)(eq-[\w-]*\w)", prose(name)):
             assert kind == "{#" or label in known, f"{name} uses {label}"
             known.add(label)
 
 
-@pytest.mark.parametrize("name", [name for part in PARTS[1:5] for name in part["chapters"]])
+@pytest.mark.parametrize("name", MAIN_LINE[:-1])
 def test_a_method_chapter_ends_with_checked_exercises(name):
     cells = nbformat.read(ROOT / "nbs" / name, 4).cells
     checks = [after for cell, after in pairwise(cells) if "<summary>Answer" in cell.source]

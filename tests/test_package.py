@@ -11,16 +11,17 @@ import venv
 import pytest
 from helpers import ROOT
 
-MAY_IMPORT = {
-    "core": set(),
-    "flow": {"core"},
-    "methods": {"core", "flow"},
-    "baselines": {"core"},
-    "models": {"core"},
-    "lab": {"core", "flow", "methods", "baselines", "models"},
-    "io": {"core", "lab"},
-    "cli": {"core", "models", "lab", "io"},
-}
+ROWS = [
+    "core",
+    "covariance models",
+    "observing",
+    "update",
+    "flow baselines cycling",
+    "methods",
+    "io lab",
+    "cli",
+]
+MAY_IMPORT = {layer: set(" ".join(ROWS[:k]).split()) for k, row in enumerate(ROWS) for layer in row.split()}
 EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
 
 
@@ -35,6 +36,20 @@ def test_imports_follow_the_layers(layer):
                 module = (node.module or "").removeprefix("vfp_nb").lstrip(".")
                 used |= {module.split(".")[0]} if module else {name.name for name in node.names}
     assert used - {layer, "__version__"} <= MAY_IMPORT[layer]
+
+
+def test_every_folder_is_a_small_layer():
+    folders = {path.parent for path in ROOT.glob("vfp_nb/*/*.py")}
+    assert {folder.name for folder in folders} == set(MAY_IMPORT)
+    assert all(len(list(folder.glob("[!_]*.py"))) <= 12 for folder in folders)
+
+
+def test_objects_are_probed_only_at_the_boundary():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("vfp_nb/*/*.py"))
+    assert len(re.findall(r"(?m)^.*\b(?:hasattr|getattr|vars)\(", source)) <= 25
+    assert not re.findall(
+        r"\w+(?<!self)(?<!cls)\._(?!fields|replace|asdict|on_sphere|numba_type_|compiled)[a-z]\w*", source
+    )
 
 
 def test_the_drift_and_its_loop_stand_once():
@@ -59,6 +74,7 @@ def test_import_loads_nothing_heavy():
     } & set(loaded)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installs_in_a_clean_environment(tmp_path, route):
     source, scripts = tmp_path / "source", tmp_path / "env" / "bin"

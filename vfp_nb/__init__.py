@@ -5,17 +5,18 @@ The public interface is the names listed here. The modules behind them are inter
 
 __version__ = "0.1.0"
 
+from vfp_nb import _aliases
 from vfp_nb.baselines.kalman import ETKF, EnKF, ShrEnSRF
 from vfp_nb.baselines.particle import ETPF, SIR
 from vfp_nb.baselines.variational import FourDVar
-from vfp_nb.core.analysis import Analysis, ConvergenceWarning, quietly
 from vfp_nb.core.checks import check_adjoint, check_score
-from vfp_nb.core.covariance import Covariance
-from vfp_nb.core.errors import CauchyError, GaussianError, HuberError, LaplaceError, Likelihood, StudentError
-from vfp_nb.core.inflation import AdaptiveInflation
-from vfp_nb.core.localization import Localization
-from vfp_nb.core.observations import Observation
-from vfp_nb.core.shrinkage import Shrinkage
+from vfp_nb.covariance.localization import Localization
+from vfp_nb.covariance.operators import Covariance
+from vfp_nb.covariance.shrinkage import Shrinkage
+from vfp_nb.cycling import plot
+from vfp_nb.cycling.assimilation import Cycle, CycleError, assimilate
+from vfp_nb.cycling.run import Run
+from vfp_nb.cycling.scores import Innovations, crps, innovations, klrh, rank_histogram, rmse, spread
 from vfp_nb.flow.densities import Cauchy, Gaussian, Huber, Laplace
 from vfp_nb.flow.diffusion import Diffusion, StateDiffusion
 from vfp_nb.flow.drift import Cloud, Density, Metric, Noise, NoiseSource, Regularizer
@@ -31,21 +32,21 @@ from vfp_nb.io.gridded import Gridded
 from vfp_nb.io.interpolation import interpolation
 from vfp_nb.io.results import load, save
 from vfp_nb.io.tables import read_observations
-from vfp_nb.lab import plot
-from vfp_nb.lab.sweep import Trial, sweep
-from vfp_nb.lab.cycling import Cycle, CycleError, assimilate
-from vfp_nb.lab.labels import method
 from vfp_nb.lab.problems import Problem
-from vfp_nb.lab.run import Run
-from vfp_nb.lab.scores import Innovations, crps, innovations, klrh, rank_histogram, rmse, spread
+from vfp_nb.lab.sweep import Trial, sweep
 from vfp_nb.lab.twin import Twin, twin
 from vfp_nb.methods.gaussian import GaussianVFP
+from vfp_nb.methods.labels import method
 from vfp_nb.methods.sampling import sample
 from vfp_nb.methods.vfp import VFP
 from vfp_nb.methods.weak import WeakVFP
 from vfp_nb.models.lorenz import Lorenz63, Lorenz96
 from vfp_nb.models.ocean import QuasiGeostrophic
 from vfp_nb.models.runge_kutta import RungeKutta
+from vfp_nb.observing.errors import CauchyError, GaussianError, HuberError, LaplaceError, Likelihood, StudentError
+from vfp_nb.observing.observations import Observation
+from vfp_nb.update.analysis import Analysis, ConvergenceWarning, quietly
+from vfp_nb.update.inflation import AdaptiveInflation
 
 __all__ = [
     "ETKF", "EnKF", "ShrEnSRF",
@@ -85,3 +86,5 @@ __all__ = [
     "QuasiGeostrophic",
     "RungeKutta",
 ]
+
+_aliases.install()

@@ -14,12 +14,12 @@ from typing import Any
 import nbformat
 import yaml
 
-from vfp_nb.lab.settings import read_settings
+from vfp_nb.lab.book import read_settings
 
 TOOLS = Path(__file__).resolve().parent
 ROOT = TOOLS.parents[1]
 BOOK = yaml.safe_load((ROOT / "_quarto.yml").read_text(encoding="utf-8"))["book"]
-PARTS = [entry for entry in BOOK["chapters"] if isinstance(entry, dict)]
+PARTS = [entry for entry in BOOK["chapters"] + BOOK["appendices"] if isinstance(entry, dict)]
 CHAPTERS = ["index.ipynb", *(name for part in PARTS for name in part["chapters"])]
 DIRECTIVE = re.compile(r"^#\| *(.*)\n?", re.MULTILINE)
 

@@ -1,5 +1,6 @@
-"""Fail unless vfp_nb/ is exactly what the notebooks export."""
+"""Fail unless nbdev-export and nbdev-clean would leave the checkout as it is."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -10,8 +11,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 
 
-def modules(root: Path) -> dict[Path, str]:
-    return {path.relative_to(root): path.read_text(encoding="utf-8") for path in root.glob("vfp_nb/**/*.py")}
+def contents(root: Path) -> dict[Path, bytes]:
+    paths = [*root.glob("vfp_nb/**/*.py"), *root.glob("nbs/**/*.ipynb")]
+    return {
+        path.relative_to(root): path.read_bytes() for path in paths if ".ipynb_checkpoints" not in path.parts
+    }
 
 
 def main() -> int:
@@ -23,11 +27,11 @@ def main() -> int:
         for path in copy.glob("vfp_nb/**/*.py"):  # exporting alone would leave stale modules in place
             if path.name != "__init__.py":
                 path.unlink()
-        subprocess.run([Path(sysconfig.get_path("scripts")) / "nbdev-export"], cwd=copy, check=True)
-        ours, exported = modules(ROOT), modules(copy)
-    stale = sorted(
-        str(path) for path in ours.keys() | exported.keys() if ours.get(path) != exported.get(path)
-    )
+        apart = os.environ | {"JUPYTER_DATA_DIR": folder}  # cleaning also marks notebooks as trusted
+        for command in ("nbdev-clean", "nbdev-export"):
+            subprocess.run([Path(sysconfig.get_path("scripts")) / command], cwd=copy, env=apart, check=True)
+        ours, theirs = contents(ROOT), contents(copy)
+    stale = sorted(str(path) for path in ours.keys() | theirs.keys() if ours.get(path) != theirs.get(path))
     print(f"Out of sync; run make export: {', '.join(stale)}" if stale else "The export is in sync.")
     return bool(stale)
 

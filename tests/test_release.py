@@ -1,0 +1,119 @@
+"""Programs and files of release 0.1.0 keep working. tests/stored holds what that release wrote."""
+
+import argparse
+import inspect
+import json
+import pickle
+import pkgutil
+import re
+import shutil
+from dataclasses import dataclass
+
+import numpy as np
+from helpers import ROOT
+
+import vfp_nb as vfp
+from vfp_nb._aliases import _HOMES
+from vfp_nb.cli.flags import parser
+from vfp_nb.cycling.fingerprint import digest
+
+STORED = ROOT / "tests/stored"
+INTERFACE = json.loads((STORED / "interface-0.1.0.json").read_text())
+
+
+def test_names_and_arguments():
+    """Arguments are stored as `name=default`, with a colon before those that are keywords only."""
+    for path, arguments in INTERFACE["names"].items():
+        thing = pkgutil.resolve_name(path)
+        if arguments is None:
+            continue
+        signature, positional = inspect.signature(thing), 0
+        now = dict(signature.parameters)
+        for mark, name, default in re.findall(r"([*:]*)(\w+)(?:=(\S+))?", arguments):
+            assert name in now, f"{path} lost {name}"
+            found = now.pop(name)
+            if not mark:
+                assert list(signature.parameters)[positional] == name, f"{path} moved {name}"
+                assert found.kind != found.KEYWORD_ONLY
+                positional += 1
+            assert not default or found.default is not found.empty, f"{path} needs {name}"
+            assert default in ("", "...", repr(found.default).replace(" ", "")), f"{path} changed {name}"
+        assert all(one.default is not one.empty for one in now.values()), f"{path} needs more arguments"
+
+
+def test_flags():
+    [commands] = [action for action in parser()._actions if isinstance(action, argparse._SubParsersAction)]
+    now = {
+        f"{command} {flag}": action
+        for command, own in commands.choices.items()
+        for action in own._actions
+        for flag in action.option_strings or [action.dest]
+    }
+    for flag, old in INTERFACE["flags"].items():
+        assert (now[flag].default, now[flag].nargs) == (old["default"], old["nargs"]), flag
+        assert now[flag].choices is None or set(old["choices"]) <= set(now[flag].choices), flag
+
+
+def test_old_module_paths_work_in_every_spelling():
+    import vfp_nb.core.analysis
+    from vfp_nb.core.analysis import Analysis
+    from vfp_nb.lab import plot
+
+    assert Analysis is vfp_nb.core.analysis.Analysis is vfp.Analysis and plot.series is vfp.plot.series
+    assert pickle.loads(b"cvfp_nb.lab.run\nRun\n.") is vfp.Run
+    assert "Method" in vfp_nb.core.analysis.__all__ and not hasattr(vfp_nb.core.analysis, "nothing")
+
+
+def test_nothing_of_ours_uses_an_old_path():
+    old = re.compile(rf"(?:from |import )(?:vfp_nb\.|\.\.)({'|'.join(map(re.escape, _HOMES))})\b")
+    files = [
+        path
+        for pattern in ("vfp_nb/*/*.py", "nbs/**/*.ipynb", "nbs/**/*.py", "benchmarks/*.py")
+        for path in ROOT.glob(pattern)
+    ]
+    assert not [path for path in files if old.search(path.read_text(encoding="utf-8"))]
+
+
+def test_a_checkpoint_resumes_to_the_run_that_the_release_computed(tmp_path):
+    rng, law = np.random.default_rng(0), vfp.StudentError(df=4, scale=np.linspace(0.5, 1, 4))
+    ensemble = 8 + rng.normal(size=(6, 8))
+    seen = [
+        vfp.Observation(8 + rng.normal(size=4), law, np.arange(0, 8, 2), time=k / 20) for k in range(1, 7)
+    ]
+    method = vfp.GaussianVFP(
+        localization=vfp.Localization(np.arange(8), 1.5, 8), inflation=vfp.AdaptiveInflation(rate=0.01)
+    )
+    path, new = shutil.copy(STORED / "checkpoint-1-local.npz", tmp_path), []
+    run = vfp.assimilate(method, vfp.Lorenz96(), ensemble, seen, rng=0, checkpoint=path, callback=new.append)
+    old = vfp.load(STORED / "run-1-local.nc")
+    assert [cycle.index for cycle in new] == [3, 4, 5]
+    np.testing.assert_array_equal(run.mean[:3], old.mean[:3])
+    np.testing.assert_allclose(run.ensemble, old.ensemble, atol=1e-8)
+    np.testing.assert_allclose(run.inflation, old.inflation, atol=1e-8)
+
+
+def test_a_sweep_table_is_extended_and_not_run_again(tmp_path):
+    path, old = shutil.copy(STORED / "sweep-1.jsonl", tmp_path), (STORED / "sweep-1.jsonl").read_text()
+    rows = vfp.sweep(
+        [vfp.Trial("lorenz96-cauchy", "GVFP", 20, 22, seed, {"inflation": "adaptive"}) for seed in range(3)],
+        path,
+    )
+    text = (tmp_path / "sweep-1.jsonl").read_text()
+    assert rows[:2] == [json.loads(line) for line in old.splitlines()] and 0.2 < rows[2]["rmse"] < 0.6
+    assert text.startswith(old) and text.count("\n") == 3
+
+
+def test_a_fingerprint_survives_a_move_and_a_new_option():
+    def plain(self, coords, radius, *, novel=3):
+        vfp.Localization.__init__(self, coords, radius)
+        self.novel = novel
+
+    later = type("Localization", (vfp.Localization,), {"__init__": plain, "__module__": "vfp_nb.elsewhere"})
+    assert (
+        digest(later([0, 1], 2)) == digest(vfp.Localization([0, 1], 2)) != digest(later([0, 1], 2, novel=4))
+    )
+
+    later = dataclass(frozen=True, kw_only=True)(
+        type("ETKF", (vfp.ETKF,), {"__annotations__": {"novel": int}, "novel": 3})
+    )
+    assert digest(later(gate=2)) == digest(vfp.ETKF(gate=2)) != digest(later(gate=2, novel=4))
