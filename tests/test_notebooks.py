@@ -39,7 +39,7 @@ def texts(notebook):
 
 
 def shows_something(notebook):
-    return [bool(cell.get("outputs")) for cell in notebook.cells]
+    return [bool(cell.get("outputs")) for cell in notebook.cells if "#| eval: false" not in cell.source]
 
 
 @pytest.mark.parametrize(

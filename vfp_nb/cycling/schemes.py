@@ -70,7 +70,7 @@ class Smoothing:
         states = list(found.trajectories)
         return Step(ahead.states[1:], states, replaced, found, Track(ahead.times[1:], states).last())
 
-# %% ../../nbs/api/cycling/schemes.ipynb #aa21424d
+# %% ../../nbs/api/cycling/schemes.ipynb #8edcd0b8
 @dataclass(frozen=True)
 class Cycled:
     """A method, with its scheme."""
@@ -83,7 +83,7 @@ class Cycled:
     def of(cls, method: Filter) -> Self:
         if not hasattr(method, "analyze") or isinstance(method, type):
             raise ValueError(
-                f"The method is {method!r}; assimilate takes one such as GaussianVFP(), and then a model."
+                f"The method is {method!r}; assimilate takes a method such as GaussianVFP() first."
             )
         window = getattr(method, "window", None)
         scheme = Smoothing(cast(Smoother, method), window) if window else Filtering(method)
