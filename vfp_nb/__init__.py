@@ -37,6 +37,7 @@ from vfp_nb.lab.sweep import Trial, sweep
 from vfp_nb.lab.twin import Twin, twin
 from vfp_nb.methods.gaussian import GaussianVFP
 from vfp_nb.methods.labels import method
+from vfp_nb.methods.mixture import MixtureVFP
 from vfp_nb.methods.sampling import sample
 from vfp_nb.methods.vfp import VFP
 from vfp_nb.methods.weak import WeakVFP
@@ -78,7 +79,7 @@ __all__ = [
     "Run",
     "Innovations", "crps", "innovations", "klrh", "rank_histogram", "rmse", "spread",
     "Twin", "twin",
-    "GaussianVFP",
+    "GaussianVFP", "MixtureVFP",
     "sample",
     "VFP",
     "WeakVFP",

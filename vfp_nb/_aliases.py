@@ -8,7 +8,7 @@ import importlib
 import sys
 from types import ModuleType
 
-# %% ../nbs/api/aliases.ipynb #65f8239c
+# %% ../nbs/api/aliases.ipynb #687e48bb
 _HOMES = {
     "core.analysis": ["update.analysis", "update.method"],
     "core.bounds": ["update.bounds"],
@@ -20,7 +20,7 @@ _HOMES = {
     "core.observations": ["observing.observations"],
     "core.operators": ["observing.operators"],
     "core.quadrature": ["observing.quadrature"],
-    "core.regions": ["update.regions"],
+    "core.regions": ["covariance.regions"],
     "core.schur": ["covariance.schur"],
     "core.shrinkage": ["covariance.shrinkage"],
     "core.sites": ["update.etkf"],

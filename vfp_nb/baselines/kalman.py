@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ETKF', 'EnKF', 'ShrEnSRF']
 
-# %% ../../nbs/api/baselines/kalman.ipynb #112a9215
+# %% ../../nbs/api/baselines/kalman.ipynb #47133158
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,16 +12,17 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 from ..core.ensemble import Array, anomalies, center, own_stream, span
-from ..core.validation import positive, require_finite
+from ..core.validation import positive
 from ..covariance.operators import Conditioned
 from ..covariance.shrinkage import Shrinkage
-from ..observing.observations import Observation, regression
+from ..observing.observations import Observation, predictions, regression
 from ..update.analysis import Analysis
 from ..update.etkf import gaussian_sites
-from ..update.letkf import transform
+from ..update.lag import Fit, Lagged
+from ..update.letkf import fit_transform, transform
 from ..update.method import Method
 
-# %% ../../nbs/api/baselines/kalman.ipynb #c004
+# %% ../../nbs/api/baselines/kalman.ipynb #babbd289
 @dataclass(frozen=True, kw_only=True)
 class _Kalman(Method):
     gate: float | None = None  # ignore innovations beyond this many of their standard deviations
@@ -34,17 +35,26 @@ class _Kalman(Method):
 
     def _screened(self, prior: Array, observation: Observation) -> tuple[Array, Array]:
         """The members' predictions, and a factor on each observation's precision."""
-        predicted = require_finite(observation.predict(prior), "The operator")
+        predicted = predictions(observation, prior)
+        return predicted, self._trust(predicted, observation)
+
+    def _trust(self, predicted: Array, observation: Observation) -> Array:
         trust = np.full(len(observation), 1 / self.error_factor)
         if self.gate is not None:
             expected = predicted.var(axis=0, ddof=1) + self.error_factor * observation.error.variance
             trust[(observation.values - center(predicted)) ** 2 > self.gate**2 * expected] = 0
-        return predicted, trust
+        return trust
 
-# %% ../../nbs/api/baselines/kalman.ipynb #c006
+# %% ../../nbs/api/baselines/kalman.ipynb #84efd5d3
 @dataclass(frozen=True, kw_only=True)
-class ETKF(_Kalman):
-    """The ensemble transform Kalman filter; with a localization, the LETKF."""
+class ETKF(_Kalman, Lagged):
+    """The ensemble transform Kalman filter; with a localization the LETKF, with a lag the iterative smoother."""
+
+    def _fitter(self, predicted: Array, observation: Observation) -> Fit:
+        trust = self._trust(predicted, observation)
+        return lambda surrogate, _: fit_transform(
+            surrogate, observation, gaussian_sites, self.localization, self.executor, trust
+        )
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         predicted, trust = self._screened(prior, observation)

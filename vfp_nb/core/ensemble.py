@@ -29,7 +29,7 @@ def own_stream(rng: np.random.Generator) -> np.random.Generator:
     """
     return np.random.default_rng(rng.integers(2**63))
 
-# %% ../../nbs/01_ensembles.ipynb #c009
+# %% ../../nbs/01_ensembles.ipynb #41f48a6c
 def center(ensemble: Array) -> Array:
     """The mean of the members. A product is several times quicker than `mean` on small arrays."""
     mean: Array = _equal_weights(len(ensemble)).dot(ensemble)
@@ -43,6 +43,14 @@ def anomalies(ensemble: Array) -> Array:
 
 def inflate(ensemble: Array, factor: float) -> Array:
     """A copy with the same mean and `factor` times the anomalies."""
+    if ensemble.dtype == np.float32:  # member by member, so that no copy in double precision is needed
+        shift, single = (
+            (factor - 1) * ensemble.mean(axis=0, dtype=float),
+            np.empty(ensemble.shape, np.float32),
+        )
+        for member, out in zip(ensemble, single):
+            out[:] = np.multiply(factor, member, dtype=float) - shift
+        return single
     inflated = factor * ensemble
     inflated -= (factor - 1) * center(ensemble)
     return np.asarray(inflated)

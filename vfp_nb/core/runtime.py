@@ -6,14 +6,37 @@ __all__ = ['kernel', 'callback', 'lazy', 'offers', 'require']
 # %% ../../nbs/api/core/runtime.ipynb #c002
 import functools
 import importlib
+import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, Generic, TypeGuard, TypeVar, cast
 
+from .progress import on_terminal
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
-# %% ../../nbs/api/core/runtime.ipynb #c004
+# %% ../../nbs/api/core/runtime.ipynb #4f5e514f
+@functools.cache
+def _numba() -> ModuleType:
+    """numba, set to say so on a terminal when it first has to compile one of our kernels."""
+    numba, events = importlib.import_module("numba"), importlib.import_module("numba.core.event")
+
+    def on_start(_: object, event: Any) -> None:
+        if event.data["dispatcher"].py_func.__module__.startswith("vfp_nb"):
+            _announce()
+
+    listener = type("Announcer", (events.Listener,), {"on_start": on_start, "on_end": lambda *_: None})
+    events.register("numba:compile", listener())
+    return numba
+
+
+@functools.cache
+def _announce() -> None:
+    if on_terminal():
+        print("\rvfp_nb is compiling its kernels. This takes up to half a minute, once.", file=sys.stderr)
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any], signature: str | None = None) -> None:
         self._function, self._signature = function, signature
@@ -21,7 +44,7 @@ class _Kernel:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        numba = importlib.import_module("numba")
+        numba = _numba()
         options = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
         if self._signature is None:
             compiler = functools.partial(numba.njit, nogil=True, **options)

@@ -115,12 +115,12 @@ def _require_places(localization: Localization, coords: Array, kind: str) -> Non
     if localization.on_sphere and (reach := np.abs(coords[:, 0]).max(initial=0)) > 90:
         raise ValueError(f"{kind} latitudes reach {reach:g}. The order is (lat, lon), in degrees.")
 
-# %% ../../nbs/18_localization.ipynb #49efdd8b
+# %% ../../nbs/18_localization.ipynb #40a4b50b
 class Geometry:
     """Points in units of the half-width, with the search for their neighbours."""
 
     def __init__(self, points: Array, box: Array | None) -> None:
-        self.points, self.box = points, box
+        self.points, self.box = np.ascontiguousarray(points), box
 
     @classmethod
     def of(cls, localization: Localization, coords: Array | None = None) -> "Geometry":
@@ -136,7 +136,9 @@ class Geometry:
             unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
             return cls(np.hstack([6371.0 / width[0] * unit, coords[:, 2:] / width[2:]]), None)
         points, box = coords / width, localization.period / width
-        points[:, box > 0] = points[:, box > 0] % box[box > 0] % box[box > 0]  # twice: -1e-20 % box is box
+        for axis in np.flatnonzero(box):
+            if not 0 <= points[:, axis].min(initial=0) <= points[:, axis].max(initial=0) < box[axis]:
+                points[:, axis] = points[:, axis] % box[axis] % box[axis]  # twice: -1e-20 % box is box
         return cls(points, box if box.any() else None)
 
     def __getitem__(self, which: Array | slice) -> "Geometry":

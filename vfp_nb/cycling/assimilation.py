@@ -45,7 +45,7 @@ class CycleError(ValueError):
 
     run: Run
 
-# %% ../../nbs/guide/cycling.ipynb #0ff49f27
+# %% ../../nbs/guide/cycling.ipynb #d46ce7a7
 @dataclass
 class _Cycler:
     cycled: Cycled
@@ -68,21 +68,31 @@ class _Cycler:
             raise failure from error
 
     def _advance(self, window: Window) -> list[Cycle]:
-        step = self.cycled.scheme.advance(self.track, window, self.forecaster)
-        outcome = step.outcome.converged, step.outcome.steps, step.outcome.inflation
-        cycles, rows = list[Cycle](), list[Record]()
+        spent = self.forecaster.counted.members
+        step = self.cycled.scheme.advance(self.track, window, self.forecaster, len(self.rows))
+        cost = (self.forecaster.counted.members - spent) / (len(window) * len(step.analyses[0]))
+        found, cycles, rows = step.outcome, list[Cycle](), list[Record]()
+        outcome, tail = (
+            (found.converged, found.steps, found.inflation),
+            None if found.surprise is None else found.surprise.astype("f4"),
+        )
         for (time, group), before, after, lost in zip(window, step.forecasts, step.analyses, step.replaced):
             statistics = innovations(before, after, group) if self.diagnostics else (0, *[np.nan] * 5)
-            cycles.append(Cycle(len(self.rows) + len(rows), time, before, after, step.outcome))
-            rows.append((time, *moments(after), *moments(before), *outcome, lost, statistics))
+            cycles.append(Cycle(len(self.rows) + len(rows), time, before, after, found))
+            rows.append(
+                Record(time, *moments(after), *moments(before), *outcome, lost, statistics, cost, tail)
+            )
         self.rows += rows
-        self.track, self.cycled = step.track, self.cycled.inflating(step.outcome.inflation)
+        for k, state in zip(reversed(range(len(self.rows))), reversed(step.smoothed or [])):
+            mean, std = moments(state)
+            self.rows[k] = self.rows[k]._replace(smoothed_mean=mean, smoothed_std=std)
+        self.track, self.cycled = step.track, self.cycled.inflating(found.inflation)
         return cycles
 
     def result(self) -> Run:
         return assemble(self.rows, self.track.states[-1], type(self.cycled.method).__name__)
 
-# %% ../../nbs/guide/cycling.ipynb #be40a6c6
+# %% ../../nbs/guide/cycling.ipynb #0e85425a
 class _Journal:
     """A run's link to its checkpoint. With no path it does nothing."""
 
@@ -104,16 +114,19 @@ class _Journal:
             raise self._store.refusal("observations")
         cycler.forecaster.rng.bit_generator.state, cycler.rows = header["rng"], rows
         if rows:
-            so_far = cycler.result()
-            cycler.track = Track([float(so_far.times[-1])], [ensemble])
-            cycler.cycled = cycler.cycled.inflating(so_far.inflation[-1])
+            times = header.get("track", [float(rows[-1].times)])
+            cycler.track = Track(times, [*header["earlier"], ensemble])
+            cycler.cycled = cycler.cycled.inflating(rows[-1].inflation)
 
     def note(self, window: Window) -> None:
         """Save if that is due, and always after an empty window."""
         if self._store is not None:
             cycler, self._used = self._cycler, chained(self._used, window)
             state = {"observations": self._used, "rng": cycler.forecaster.rng.bit_generator.state}
-            self._store.save(cycler.rows, cycler.track.states[-1], state, force=not window)
+            *earlier, ensemble = cycler.track.states
+            self._store.save(
+                cycler.rows, ensemble, {**state, "track": cycler.track.times}, not window, earlier
+            )
 
 
 def _forecaster(model: Model, on_failure: str, rng: Seed) -> Forecaster:
@@ -130,7 +143,7 @@ def _reported(run: Run) -> Run:
     if not run.converged.all():
         warn(
             f"{np.sum(~run.converged)} of {len(run.times)} analyses did not converge; see run.converged. "
-            "Raise max_steps."
+            "Raise max_steps, or with a lag passes."
         )
     return run
 

@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['Checkpoint']
 
-# %% ../../nbs/api/cycling/checkpoint.ipynb #b6910805
+# %% ../../nbs/api/cycling/checkpoint.ipynb #b5bf2c55
 import json
 import os
 import time
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..core.ensemble import Array
 from ..core.files import atomically
 from .run import SERIES, Record, assemble
 
-# %% ../../nbs/api/cycling/checkpoint.ipynb #e6951766
+# %% ../../nbs/api/cycling/checkpoint.ipynb #8a234a2a
 class Checkpoint:
     """The stored state of one run."""
 
@@ -32,16 +32,18 @@ class Checkpoint:
         try:
             with self.path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
                 header = json.loads(str(file["header"]))
-                if header["format"] == "vfp_nb checkpoint" and header["format_version"] == 1:
-                    rows = list(zip(*(file[name] for name in SERIES)))
+                if known := header["format"] == "vfp_nb checkpoint" and header["format_version"] in (1, 2):
+                    series = {name: file[name] for name in SERIES if name in file or name in SERIES[:10]}
+                    rows = [Record(**dict(zip(series, row))) for row in zip(*series.values())]
                     ensemble = file["ensemble"]
+                    header["earlier"] = list(file.get("earlier", []))
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
             raise ValueError(
                 f"{self.path} is damaged or is not a checkpoint. Move it away, or choose another path."
             ) from None
-        if header["format"] != "vfp_nb checkpoint" or header["format_version"] != 1:
+        if not known:
             raise ValueError(
-                f"{self.path} has format version {header['format_version']}; this release reads 1. "
+                f"{self.path} has format version {header['format_version']}; this release reads 1 and 2. "
                 "Upgrade vfp_nb."
             )
         stored = header["identity"]
@@ -58,14 +60,22 @@ class Checkpoint:
         )
 
     def save(
-        self, rows: list[Record], ensemble: Array, state: Mapping[str, object], force: bool = False
+        self,
+        rows: list[Record],
+        ensemble: Array,
+        state: Mapping[str, object],
+        force: bool = False,
+        earlier: Sequence[Array] = (),
     ) -> None:
         start = time.monotonic()
         if start < self._due and not force:
             return
         run = assemble(rows, ensemble, "")
-        header = {"format": "vfp_nb checkpoint", "format_version": 1, "identity": self._identity, **state}
-        arrays: dict[str, Any] = {name: getattr(run, name) for name in (*SERIES, "ensemble")}
+        header = {"format": "vfp_nb checkpoint", "format_version": 2, "identity": self._identity, **state}
+        arrays: dict[str, Any] = {
+            name: one for name, one in run.__dict__.items() if isinstance(one, np.ndarray)
+        }
+        arrays["earlier"] = np.array(earlier)
         with atomically(self.path) as temporary, temporary.open("wb") as file:
             np.savez(file, header=json.dumps(header, default=np.ndarray.tolist), **arrays)
         self._due = start + 10 * (time.monotonic() - start)

@@ -3,28 +3,27 @@
 # %% auto #0
 __all__ = ['save', 'load']
 
-# %% ../../nbs/api/io/results.ipynb #a85e13d2
+# %% ../../nbs/api/io/results.ipynb #370cdf1e
 import os
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
-from ..update.analysis import Analysis
 from ..core.files import atomically
 from ..core.runtime import require
-from .netcdf import open_netcdf
 from ..cycling.run import Run
 from ..cycling.scores import Innovations
+from .netcdf import open_netcdf
+from ..update.analysis import Analysis
 
-# %% ../../nbs/api/io/results.ipynb #1638dbbb
+# %% ../../nbs/api/io/results.ipynb #8fedf548
 _STATES = ("time", "state")
-_DIMENSIONS = {
+_DIMENSIONS: dict[str, tuple[str, ...]] = {
     "ensemble": ("member", "state"),
     "trajectories": ("time", "member", "state"),
     "statistics": ("time", "statistic"),
     "residuals": ("step",),
-} | dict.fromkeys(("mean", "std", "forecast_mean", "forecast_std"), _STATES)
+} | dict.fromkeys(("mean", "std", "forecast_mean", "forecast_std", "smoothed_mean", "smoothed_std"), _STATES)
 
 
 def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
@@ -38,13 +37,14 @@ def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
     require("netCDF4", "io")
     kind = "run" if isinstance(result, Run) else "analysis"
     dataset = require("xarray", "io").Dataset(
-        attrs={"format": f"vfp_nb {kind}", "format_version": 1, "vfp_nb_version": __version__}
+        attrs={"format": f"vfp_nb {kind}", "format_version": 2, "vfp_nb_version": __version__}
     )
-    for field in fields(result):
-        if isinstance(value := getattr(result, field.name), str):
-            dataset.attrs[field.name] = value
+    dimensions = _DIMENSIONS | {"surprise": _STATES if kind == "run" else ("state",)}
+    for name, value in result.__dict__.items():
+        if isinstance(value, str):
+            dataset.attrs[name] = value
         elif value is not None:
-            dataset[field.name] = _DIMENSIONS.get(field.name, ("time",) * np.ndim(value)), np.asarray(value)
+            dataset[name] = dimensions.get(name, ("time",) * np.ndim(value)), np.asarray(value)
     if kind == "run":
         dataset["statistics"].attrs["columns"] = " ".join(Innovations._fields)
     with atomically(path) as temporary:
@@ -58,8 +58,10 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis:
         version = dataset.attrs.get("format_version")
         if kind not in ("vfp_nb run", "vfp_nb analysis"):
             raise ValueError(f"{path} was not written by vfp.save. Open other netCDF files with xarray.")
-        if version != 1:
-            raise ValueError(f"{path} has format version {version}; this release reads 1. Upgrade vfp_nb.")
+        if version not in (1, 2):
+            raise ValueError(
+                f"{path} has format version {version}; this release reads 1 and 2. Upgrade vfp_nb."
+            )
         arrays: dict[str, Any] = {
             name: one.values if one.ndim else one.item() for name, one in dataset.data_vars.items()
         }

@@ -132,7 +132,7 @@ def _lorenz96() -> list[Search]:
             )
     return found
 
-# %% ../../nbs/api/lab/candidates.ipynb #6e981c9d
+# %% ../../nbs/api/lab/candidates.ipynb #762b7be5
 def _ocean() -> list[Search]:
     local: list[_Axis] = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.0, 1.1])]
     shrunk = [
@@ -143,8 +143,49 @@ def _ocean() -> list[Search]:
     return [Search("ocean", "GVFP", 12, 80, 1, local, {"patch": 0.2}), *shrunk]
 
 
+def _chaos63() -> list[Search]:
+    inflations: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15, 1.25])
+    smoother: list[_Axis] = [
+        ("inflation", [1.02, 1.0, 1.04, 1.08, 1.15]),
+        ("lag", [4, 6, 2]),
+        ("mixing", [0.0, 1.0]),
+    ]
+    flow: list[_Axis] = [
+        ("inflation", [1.01, 1.0, 1.02, 1.04]),
+        ("lag", [4, 6, 3]),
+        ("surprise", [0.002, 0.0005, 0.01]),
+    ]
+    gated: list[_Axis] = [
+        ("gate", [3, 2, 5]),
+        ("inflation", [1.1, 1.04, 1.2]),
+        ("error_factor", [2, 1, 4]),
+        ("lag", [4, 2]),
+    ]
+    robust: list[_Axis] = [
+        ("surprise", [0.01, 0.03, 0.1]),
+        ("inflation", [1.02, 1.0, 1.05]),
+        ("mixing", [0.0, 0.3, 1.0]),
+        ("lag", [4, 6]),
+    ]
+    noise: list[_Axis] = [("rejuvenation", [0.2, 0.07, 0.1, 0.15, 0.25, 0.3, 0.4, 0.55])]
+    cases = [
+        ("lorenz63", 5500, "rmse", flow, smoother),
+        ("lorenz63-cauchy", 11_000, "rmse", robust, gated),
+        ("lorenz63-sparse", 3300, "rmse_per_time", flow, smoother),
+    ]
+    return [
+        Search(problem, label, members, cycles, 1, axes, score=score)
+        for problem, cycles, score, ours, theirs in cases
+        for label, members, axes in [("GVFPLag", 10, ours), ("IEnKS", 10, theirs), ("SIR", 200, noise)]
+    ] + [
+        Search("lorenz63-sparse", "ETKF", members, 3300, 1, [inflations, _MIXING], score="rmse_per_time")
+        for members in (10, 50)
+    ]
+
+
 SEARCHES: dict[str, Callable[[], list[Search]]] = {
     "lorenz63": _lorenz63,
     "lorenz96": _lorenz96,
     "ocean": _ocean,
+    "chaos63": _chaos63,
 }

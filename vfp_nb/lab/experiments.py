@@ -62,7 +62,7 @@ def _lorenz63_ranks(scale: str) -> list[Trial]:
         for trial in _grid("lorenz63", ["VFP(GG)"], [50], size, alpha=alpha, beta=beta, **plain)
     ]
 
-# %% ../../nbs/api/lab/experiments.ipynb #c006
+# %% ../../nbs/api/lab/experiments.ipynb #43679dce
 def _lorenz96(scale: str) -> list[Trial]:
     size = _at(scale, (11, 1), (2200, 12), (2200, 12))
     labels = ("LETKF", "LVFP(GG)", "LETKS", "LVFPS(GG)", "LVFP(GK)")
@@ -88,6 +88,39 @@ def _ocean(scale: str) -> list[Trial]:
     return published + alike + _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size)
 
 
+_UNTUNED = {"surprise": None, "mixing": None}
+_LAGS = {"lorenz63-frequent": 8, "lorenz63-rare": 2, "lorenz63-sharp": 4}
+
+
+def _chaos63(scale: str) -> list[Trial]:
+    size, short = _at(scale, (11, 1), (5500, 4), (55_000, 12)), _at(scale, (11, 1), (2200, 4), (55_000, 12))
+    trials = _grid("lorenz63-sparse", ["ETKF"], [10, 50], size) + _grid(
+        "lorenz63-cauchy", ["GVFP"], [50], size, surprise=0.01
+    )
+    for problem in ("lorenz63-sparse", "lorenz63", "lorenz63-cauchy"):
+        trials += _grid(problem, ("GVFPLag", "IEnKS"), [5, 10], size) + _grid(problem, ["SIR"], [200], size)
+        trials += _grid(problem, ["MVFP"], [20, 50], size) + _grid(
+            problem, ["GVFPLag"], [10], size, **_UNTUNED
+        )
+    for problem in ("lorenz63-frequent", "lorenz63-rare", "lorenz63-sharp"):
+        trials += _grid(problem, ["MVFP"], [50], short) + _grid(
+            problem, ["GVFPLag"], [10], short, lag=_LAGS[problem], inflation=1.02, **_UNTUNED
+        )
+        for inflation in (1.0, 1.03, 1.1):
+            trials += _grid(problem, ["ETKF"], [50], short, inflation=inflation)
+    return trials
+
+
+def _chaos63_long(scale: str) -> list[Trial]:
+    size = _at(scale, (11, 1), (55_000, 12), (55_000, 12))
+    trials = _grid("lorenz63-cauchy", ("MVFP", "ETKF", "GVFP"), [50], size) + _grid(
+        "lorenz63", ["MVFP"], [50], size
+    )
+    for problem in ("lorenz63-cauchy", "lorenz63"):
+        trials += _grid(problem, ("GVFPLag", "IEnKS"), [10], size)
+    return trials
+
+
 EXPERIMENTS: dict[str, Callable[[str], list[Trial]]] = {
     "lorenz63": _lorenz63,
     "lorenz63-long": _lorenz63_long,
@@ -95,6 +128,8 @@ EXPERIMENTS: dict[str, Callable[[str], list[Trial]]] = {
     "lorenz96": _lorenz96,
     "lorenz96-nonlinear": _lorenz96_nonlinear,
     "ocean": _ocean,
+    "chaos63": _chaos63,
+    "chaos63-long": _chaos63_long,
 }
 
 # %% ../../nbs/api/lab/experiments.ipynb #c008

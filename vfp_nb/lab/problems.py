@@ -88,7 +88,7 @@ def _nonlinear(
     }
     return replace(_lorenz96(1000), error=GaussianError(cov=variance), cycles=150, spin_up=1 / 3, **seen)
 
-# %% ../../nbs/api/lab/problems.ipynb #c007
+# %% ../../nbs/api/lab/problems.ipynb #dab087b7
 def _ocean() -> Problem:
     model, day = QuasiGeostrophic(), 0.0109
     mirrored = -model.spun_up().reshape(model.shape)[::-1]  # the equations share this symmetry
@@ -109,7 +109,14 @@ def _ocean() -> Problem:
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "lorenz63": _lorenz63,
     "lorenz63-cauchy": lambda: replace(_lorenz63(), error=CauchyError(scale=1.0)),
+    "lorenz63-sparse": lambda: replace(_lorenz63(), interval=0.25, error=GaussianError(cov=2.0)),
+    "lorenz63-frequent": lambda: replace(_lorenz63(), interval=0.05),
+    "lorenz63-rare": lambda: replace(_lorenz63(), interval=0.4),
+    "lorenz63-sharp": lambda: replace(_lorenz63(), error=GaussianError(std=0.5)),
     "lorenz96": _lorenz96,
+    "lorenz96-sparse": lambda: replace(
+        _lorenz96(), interval=0.4, error=GaussianError(cov=0.5), operator=np.arange(0, 40, 2)
+    ),
     "lorenz96-cauchy": lambda: replace(_lorenz96(), error=CauchyError(scale=1.0)),
     "lorenz96-abs": lambda: _nonlinear(np.abs, np.sign, 0.5),
     "lorenz96-square": lambda: _nonlinear(np.square, lambda x: 2 * x, 1.0),

@@ -11,7 +11,7 @@ import numpy as np
 
 from .sweep import Row, Trial
 
-# %% ../../nbs/api/lab/search.ipynb #ad553046
+# %% ../../nbs/api/lab/search.ipynb #9faa3872
 @dataclass
 class Search:
     """The options to tune for one method, problem and ensemble size."""
@@ -23,11 +23,12 @@ class Search:
     seeds: int
     axes: Sequence[tuple[str, Sequence[object]]]  # each option's values, the starting one first
     fixed: Mapping[str, object] = field(default_factory=dict)
+    score: str = "rmse"
 
 
-def _score(rows: list[Row]) -> float:
+def _score(rows: list[Row], score: str) -> float:
     """The median over seeds; with one or two seeds that is the mean."""
-    return float(np.median([row.get("rmse", np.inf) for row in rows]))
+    return float(np.median([row.get(score, np.inf) for row in rows]))
 
 
 def tune(searches: Sequence[Search], run: Callable[[list[Trial]], list[Row]]) -> list[Row]:
@@ -50,7 +51,7 @@ def tune(searches: Sequence[Search], run: Callable[[list[Trial]], list[Row]]) ->
         ]
         rows = iter(run(trials))
         for search, options, name, values in live:
-            scores = [_score([next(rows) for _ in range(search.seeds)]) for _ in values]
+            scores = [_score([next(rows) for _ in range(search.seeds)], search.score) for _ in values]
             options[name] = values[int(np.argmin(scores))]
     return [
         {"problem": s.problem, "method": s.method, "members": s.members, "options": options}

@@ -34,8 +34,9 @@ class Trial:
     seed: int
     options: dict[str, Any] = field(default_factory=dict)  # numbers or strings; override the tuned ones
 
-# %% ../../nbs/guide/sweeps.ipynb #c005
+# %% ../../nbs/guide/sweeps.ipynb #43158f10
 _SCORES = "rmse forecast_rmse rmse_per_time spread crps klrh forecast_klrh steps unconverged".split()
+_SCORES += ["lost", "forecasts"]
 
 
 def _run(trial: Row, ranks: bool) -> Row:

@@ -25,7 +25,7 @@ from ..observing.operators import GivenOperator
 from ..update.analysis import Analysis, quietly
 from ..update.method import Filter
 
-# %% ../../nbs/28_experiments.ipynb #08fcfb57
+# %% ../../nbs/28_experiments.ipynb #855fd1bf
 @dataclass(frozen=True)
 class Twin:
     """The scores of a twin experiment, after its spin-up."""
@@ -45,6 +45,8 @@ class Twin:
     forecast_ranks: Array = field(repr=False)
     truth: Array = field(repr=False)  # (times, state)
     run: Run = field(repr=False)
+    lost: float = 0.0  # the share of cycles with an error of over half the truth's own standard deviation
+    forecasts: float = 1.0  # for each member and cycle
 
 # %% ../../nbs/28_experiments.ipynb #e25b3086
 class _Scorer:
@@ -122,7 +124,7 @@ def twin(
         )
     return _scored(run, scorer, options, time.perf_counter() - start)
 
-# %% ../../nbs/28_experiments.ipynb #ab7e5f76
+# %% ../../nbs/28_experiments.ipynb #e4f84ed0
 def _observe(setting: Problem, truth: Array, rng: np.random.Generator) -> Iterator[Observation]:
     """Noisy observations of the truth, one for each time."""
     size = truth.shape[1] if setting.operator is None else _observed(setting.operator, truth)
@@ -151,6 +153,8 @@ def _scored(run: Run, scorer: _Scorer, options: dict[str, object], seconds: floa
         forecast_ranks=scorer.forecast_ranks,
         truth=truth,
         run=run,
+        lost=float(np.mean(((run.mean - truth)[skip:] ** 2).mean(axis=1) > truth.var(axis=0).mean() / 4)),
+        forecasts=1.0 if run.forecasts is None else float(run.forecasts.mean()),
     )
 
 

@@ -3,21 +3,23 @@
 # %% auto #0
 __all__ = ['flow_sites', 'GaussianVFP']
 
-# %% ../../nbs/13_gaussian_flow.ipynb #c4d2f60e
-from dataclasses import dataclass
+# %% ../../nbs/13_gaussian_flow.ipynb #6a1598ae
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..core.ensemble import Array
-from ..core.runtime import kernel
+from ..core.runtime import kernel, lazy
 from ..core.validation import count, positive, require_finite
-from .linearize import relinearize
-from ..observing.observations import Observation
+from .linearize import Mover, relinearize
+from ..observing.observations import Observation, predictions
 from ..update.analysis import Analysis
-from ..update.etkf import Batch, Sites, gaussian_sites
-from ..update.letkf import transform
-from ..update.method import Method
+from ..update.blend import Shape
+from ..update.etkf import Batch, Sites, Solver, Transform, gaussian_sites
+from ..update.lag import Fit, Lagged
+from ..update.letkf import fit_transform
 
 # %% ../../nbs/13_gaussian_flow.ipynb #c011
 @kernel
@@ -55,41 +57,49 @@ def _marginals(seen: Array, precision: Array, pull: Array) -> tuple[Array, Array
             variance[j] += row[j] * row[j]
     return mean, variance
 
-# %% ../../nbs/13_gaussian_flow.ipynb #c012
+# %% ../../nbs/13_gaussian_flow.ipynb #c9316718
+class _State(NamedTuple):
+    """Of the flow at every pair of a place and an observation."""
+
+    precision: Array
+    pull: Array
+    mean: Array  # of the observed quantity, from the prior's
+    variance: Array
+    prior_variance: Array
+    last_shift: Array
+    last_growth: Array
+
+
 @kernel
 def _step(
     loadings: Array,
     starts: Array,
     which: Array,
     taper: Array,
-    active: Array,
-    averages: Array,
-    state: Array,
+    averages: tuple[Array, Array],
+    state: _State,
     steps: Array,
-) -> Array:
-    """One damped step at each active place.
-
-    `averages` lists their pairs in order. Returns their residuals.
-    """
-    residuals, read = np.full(len(active), np.inf), 0
-    for n in range(len(active)):
-        first = starts[active[n]]
-        count = starts[active[n] + 1] - starts[active[n]]
-        own = state[:, first : first + count]
-        rho = taper[first : first + count]
-        seen = np.empty((count, loadings.shape[1]))
-        c, b, mean, variance = own[0], own[1], own[2], own[3]
-        prior_variance, last_shift, last_growth = own[4], own[5], own[6]
+    left: Array,
+    tolerance: float,
+) -> int:
+    """One damped step at each place whose residual, in `left`, is still too large. Returns how many remain."""
+    remaining = 0
+    for k in range(len(left)):
+        if not tolerance <= left[k] < np.inf:
+            continue
+        own, count = slice(starts[k], starts[k + 1]), starts[k + 1] - starts[k]
+        c, b, mean, variance = state.precision[own], state.pull[own], state.mean[own], state.variance[own]
+        last_shift, last_growth, rho = state.last_shift[own], state.last_growth[own], taper[own]
+        pull, curvature, prior_variance = averages[0][own], averages[1][own], state.prior_variance[own]
+        seen, new_c, new_b = np.empty((count, loadings.shape[1])), np.empty(count), np.empty(count)
         for j in range(count):
             for a in range(seen.shape[1]):
-                seen[j, a] = loadings[which[first + j], a]
-        pull = averages[0, read : read + count]
-        curvature = averages[1, read : read + count]
-        h = steps[active[n]]
-        read += count
+                seen[j, a] = loadings[which[starts[k] + j], a]
+        h, left[k] = steps[k], np.inf
         for _ in range(60):
-            new_c = c + h * (rho * curvature - c)
-            new_b = b + h * (rho * (pull + curvature * mean) - b)
+            for j in range(count):
+                new_c[j] = c[j] + h * (rho[j] * curvature[j] - c[j])
+                new_b[j] = b[j] + h * (rho[j] * (pull[j] + curvature[j] * mean[j]) - b[j])
             new_mean, new_variance = _marginals(seen, new_c, new_b)
             safe = True
             for j in range(count):
@@ -106,81 +116,145 @@ def _step(
                     c[j], b[j] = new_c[j], new_b[j]
                     mean[j], variance[j] = new_mean[j], new_variance[j] + 1e-300
                     last_shift[j], last_growth[j] = shift, growth
-                residuals[n] = worst / h
-                steps[active[n]] = 0.6 * h if agreement < 0 else min(1.0, 2 * h)
+                left[k], steps[k] = worst / h, 0.6 * h if agreement < 0 else min(1.0, 2 * h)
                 break
             h /= 2
-    return residuals
+        remaining += tolerance <= left[k] < np.inf
+    return remaining
 
-# %% ../../nbs/13_gaussian_flow.ipynb #c013
+# %% ../../nbs/13_gaussian_flow.ipynb #7e8ce374
+def _flow_alone(batch: Batch, tolerance: float, max_steps: int) -> Sites:
+    """The same steps for places with one observation and one coordinate, which need no matrices."""
+    prior = batch.loadings[:, 0] ** 2 + 1e-300
+    c, mean, last_shift, last_growth, left = np.zeros((5, len(prior)))
+    variance, steps, j, worst = prior.copy(), np.ones_like(prior), np.arange(len(prior)), list[float]()
+    while len(j) and len(worst) < max_steps:
+        pull, curvature = batch.error.take(j).expected(batch.mean[j] + mean[j], variance[j], batch.values[j])
+        if not worst:
+            require_finite(pull[None], "Averaged over the prior, the likelihood's score")
+        pull, curvature = batch.taper[j] * pull - (mean[j] / prior[j]), batch.taper[j] * curvature - c[j]
+        # The longest step that at most quadruples the variance and moves the mean by three prior deviations.
+        h = np.minimum(steps[j], 0.75 / np.maximum(-curvature * variance[j], 1e-300))
+        reach = 3 * np.sqrt(prior[j]) + np.abs(mean[j])
+        h = np.minimum(h, reach / (variance[j] * np.maximum(np.abs(pull) - reach * curvature, 1e-300)))
+        new_variance = 1 / (1 / variance[j] + h * curvature)
+        shift, growth = h * pull * np.sqrt(new_variance), np.sqrt(variance[j] / new_variance) - 1
+        left[j] = residuals = np.nan_to_num(
+            np.maximum(np.abs(shift), np.abs(growth)) / h, nan=np.inf, posinf=np.inf
+        )
+        steps[j] = np.where(
+            shift * last_shift[j] + growth * last_growth[j] < 0, 0.6 * h, np.minimum(1, 2 * h)
+        )
+        sound = residuals < np.inf
+        k = j[sound]
+        c[k] += (h * curvature)[sound]
+        mean[k] += (h * pull * new_variance)[sound]
+        variance[k], last_shift[j], last_growth[j] = new_variance[sound], shift, growth
+        worst.append(float(left.max()))
+        j = j[sound & (residuals >= tolerance)]
+    return Sites(c, mean / variance, tuple(worst), left)
+
+# %% ../../nbs/13_gaussian_flow.ipynb #0dbb94c9
 def flow_sites(batch: Batch, tolerance: float, max_steps: int) -> Sites:
     """The sites of the Gaussian closest to each local posterior."""
     if batch.error.is_gaussian:
         return gaussian_sites(batch)
-    counts = np.diff(batch.starts)
-    prior_variance = np.einsum("ja,ja->j", batch.loadings, batch.loadings) + 1e-300
-    state, steps = np.zeros((7, len(batch.which))), np.ones(len(counts))  # rows as named in _step
-    state[3] = state[4] = prior_variance[batch.which]
-    moving, worst = counts > 0, []
+    starts, j = batch.starts, batch.which
     with np.errstate(all="ignore"):
-        # The first averages are over the prior, and so alike at every place.
-        averages = np.array(batch.error.expected(batch.mean, prior_variance, batch.values))
-        require_finite(averages[:1], "Averaged over the prior, the likelihood's score")
-        averages = averages.take(batch.which, axis=1)
-        while moving.any():
-            active = np.flatnonzero(moving)
-            residuals = _step(
-                batch.loadings, batch.starts, batch.which, batch.taper, active, averages, state, steps
-            )
-            moving[active] = (residuals >= tolerance) & (residuals < np.inf)
-            worst.append(max(float(residuals.max()), np.inf if np.inf in worst else 0.0))
-            if len(worst) == max_steps or not moving.any():
+        if batch.lone:
+            return _flow_alone(batch, tolerance, max_steps)
+        state, steps, worst = _State(*np.zeros((7, len(j)))), np.ones(len(starts) - 1), list[float]()
+        state.variance[:] = state.prior_variance[:] = (
+            np.einsum("ja,ja->j", batch.loadings, batch.loadings)[j] + 1e-300
+        )
+        law, mean, values, left = batch.error.take(j), batch.mean[j], batch.values[j], steps * 1e300
+        for _ in range(max_steps):
+            averages = law.expected(mean + state.mean, state.variance, values)
+            if not worst:
+                require_finite(averages[0][None], "Averaged over the prior, the likelihood's score")
+            averages = np.ascontiguousarray(averages[0], float), np.ascontiguousarray(averages[1], float)
+            remaining = _step(batch.loadings, starts, j, batch.taper, averages, state, steps, left, tolerance)
+            worst.append(float(left.max(initial=0)))
+            if not remaining:
                 break
-            pairs = np.flatnonzero(moving.repeat(counts))
-            j = batch.which[pairs]
-            averages = np.array(
-                batch.error.take(j).expected(
-                    batch.mean[j] + state[2, pairs], state[3, pairs], batch.values[j]
-                )
-            )
-    return Sites(state[0], state[1], tuple(worst) or (0.0,))
+    return Sites(state.precision, state.pull, tuple(worst), left)
 
-# %% ../../nbs/13_gaussian_flow.ipynb #c2be5c72
+# %% ../../nbs/13_gaussian_flow.ipynb #b05a584c
 @dataclass(frozen=True, kw_only=True)
-class GaussianVFP(Method):
-    """The flow within the Gaussian family, for any likelihood and operator. The recommended method."""
+class GaussianVFP(Lagged):
+    """The flow within the Gaussian family, for any likelihood and operator."""
 
-    tolerance: float | None = None  # in standard deviations; by default 0.01, and 0.1 if localized
+    tolerance: float | None = (
+        None  # in standard deviations; by default 0.01; 0.05 with a tail or lag; 0.1 if localized
+    )
     max_steps: int = 60
+    surprise: float | None = None  # the prior weight of a wide tail; by default there is one only with a lag
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        positive(self._tolerance, "tolerance")
         count(self.max_steps, "max_steps")
+        if positive(self.surprise or 0.0, "surprise", or_zero=True) >= 1:
+            raise ValueError(f"surprise is {self.surprise}; expected a small probability, such as 0.01.")
+        positive(self._tolerance, "tolerance")
 
-    @property
+    @lazy
     def _tolerance(self) -> float:
-        return (0.01 if self.localization is None else 0.1) if self.tolerance is None else self.tolerance
+        usual = 0.1 if self.localization is not None else 0.05 if self._has_tail() or self.lag else 0.01
+        return usual if self.tolerance is None else self.tolerance
+
+    def _surprise(self, observation: Observation) -> float:
+        if self.surprise is not None:
+            return self.surprise
+        return (0.002 if observation.error.is_gaussian else 0.01) if self._has_tail() else 0.0
+
+    def _has_tail(self) -> bool:
+        return bool(self.lag if self.surprise is None else self.surprise)
 
     def _default_mixing(self, members: int, size: int) -> float:
-        return float(self.localization is None and members > size + 1)
+        return float(self.localization is None and members > size + 1 and not self.lag)
+
+    def _solver(self, observation: Observation) -> Solver:
+        steps = 60 if observation.mapping.jacobian is None else self.max_steps
+        return partial(flow_sites, tolerance=self._tolerance, max_steps=steps)
+
+    def _width(self, members: int) -> float:
+        return 1.0
+
+    def _fit(
+        self, observation: Observation, predicted: Array, tailed: bool = True, trust: Array | None = None
+    ) -> Transform:
+        shape, solver = (
+            Shape(self._surprise(observation) * tailed, self._width(len(predicted))),
+            self._solver(observation),
+        )
+        return fit_transform(
+            predicted,
+            observation,
+            solver,
+            self.localization,
+            self.executor,
+            trust,
+            shape,
+            (self._tolerance, self.max_steps),
+        )
+
+    def _fitter(self, predicted: Array, observation: Observation) -> Fit:
+        return partial(self._fit, observation)
+
+    def _settled(self, transform: Transform) -> bool:
+        return transform.residuals[-1] < self._tolerance
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
-        linear = observation.mapping.jacobian is not None
-        solver = partial(flow_sites, tolerance=self._tolerance, max_steps=self.max_steps if linear else 60)
-        move = partial(
-            transform,
-            observation=observation,
-            solver=solver,
-            localization=self.localization,
-            executor=self.executor,
-        )
-        predicted = require_finite(observation.predict(prior), "The operator")
-        if not linear:
+        predicted = predictions(observation, prior)
+        move = Mover(partial(self._fit, observation))
+        if observation.mapping.jacobian is None:
             with np.errstate(all="ignore"):
                 local = self.localization is not None
-                return relinearize(
+                found = relinearize(
                     prior, predicted, observation, move, self._tolerance, self.max_steps, local
                 )
+            return replace(found, surprise=move.surprise)
         residuals = move(prior, predicted)
-        return Analysis(prior, residuals[-1] < self._tolerance, len(residuals), residuals)
+        return Analysis(
+            prior, residuals[-1] < self._tolerance, len(residuals), residuals, surprise=move.surprise
+        )

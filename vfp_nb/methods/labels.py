@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['canonical', 'method']
 
-# %% ../../nbs/api/methods/labels.ipynb #e66a2205
+# %% ../../nbs/api/methods/labels.ipynb #48ef81ce
 import re
 from collections.abc import Callable
 from dataclasses import fields
@@ -20,6 +20,7 @@ from ..flow.kernels import Kernel, Mixture
 from ..flow.metrics import Langevin
 from ..flow.stein import ComponentStein, Stein
 from .gaussian import GaussianVFP
+from .mixture import MixtureVFP
 from .vfp import VFP
 from .weak import WeakVFP
 from ..update.method import Method
@@ -46,9 +47,12 @@ def _parts(label: str) -> dict[str, Any] | None:
     parts |= {"window": 5, "local_update": False} if smoother else {}
     return parts | {"prior": _DENSITIES[langevin or prior]}
 
-# %% ../../nbs/api/methods/labels.ipynb #c006
+# %% ../../nbs/api/methods/labels.ipynb #4b5c28ce
 _NAMED: dict[str, tuple[type[Method], dict[str, Any]]] = {
     "GVFP": (GaussianVFP, {}),
+    "MVFP": (MixtureVFP, {}),
+    "GVFPLag": (GaussianVFP, {"lag": 4}),
+    "IEnKS": (ETKF, {"lag": 4}),
     "GVFPS": (GaussianVFP, {"window": 5}),
     "ALDI": (VFP, _LANGEVIN | {"diffusion": Diffusion(2**0.5, "current"), "integrator": EulerMaruyama()}),
     "SVGD": (VFP, {"current": None, "metric": Stein(), "max_steps": 1000}),

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ErrorLaw', 'GaussianError', 'StudentError', 'CauchyError', 'HuberError', 'LaplaceError', 'Likelihood', 'stack_laws']
 
-# %% ../../nbs/02_error_laws.ipynb #66c627ce
+# %% ../../nbs/02_error_laws.ipynb #b501faf6
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Self
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 
 from ..core.ensemble import Array
 from ..core.validation import as_floats
-from .quadrature import clipped_line, gaussian_average, rational_bump
+from .quadrature import clipped_line, gaussian_average, integrated, rational_bump
 
-# %% ../../nbs/02_error_laws.ipynb #9207ce25
+# %% ../../nbs/02_error_laws.ipynb #5097b583
 class ErrorLaw:
     """The likelihood of independent observations. Arrays end in an axis over the observations."""
 
@@ -48,6 +48,10 @@ class ErrorLaw:
     def expected(self, mean: Array, variance: Array, values: Array) -> tuple[Array, Array]:
         """The score and minus its slope, averaged over predictions drawn from N(mean, variance)."""
         return gaussian_average(lambda z, which: self.take(which).score(z, values[which]), mean, variance)
+
+    def relative_log_density(self, predicted: Array, values: Array) -> Array:
+        # Good for comparing the rows of `predicted`, which a law with only a score can do too.
+        return self.log_density(predicted, values)
 
     def given_parameters(self) -> dict[str, Array]:
         return {name: self.__dict__[name] for name in self._parameters}
@@ -259,7 +263,7 @@ class LaplaceError(ErrorLaw):
         t = (values - mean) / np.sqrt(2 * variance)
         return erf(t) / self.scale, np.exp(-t * t) * np.sqrt(2 / (np.pi * variance)) / self.scale
 
-# %% ../../nbs/02_error_laws.ipynb #41da1d30
+# %% ../../nbs/02_error_laws.ipynb #8de5f83d
 class Likelihood(ErrorLaw):
     """A likelihood of your own. Each function acts element by element, and gets `parameters` as keywords."""
 
@@ -293,6 +297,11 @@ class Likelihood(ErrorLaw):
             return super().log_density(predicted, values)
         return self._log_density(predicted, values, **self._given)
 
+    def relative_log_density(self, predicted: Array, values: Array) -> Array:
+        if self._log_density is None:
+            return integrated(lambda z: self.score(z, values), predicted)
+        return self.log_density(predicted, values)
+
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         if self._sample is None:
             return super().sample(predicted, rng)
@@ -316,7 +325,7 @@ class Likelihood(ErrorLaw):
             if value is not None and value.ndim
         }
 
-# %% ../../nbs/02_error_laws.ipynb #82c22a5b
+# %% ../../nbs/02_error_laws.ipynb #a4f57c5a
 class _Stack(ErrorLaw):
     def __init__(self, laws: Sequence[ErrorLaw], places: Sequence[Array]) -> None:
         self._parts, self._size = list(zip(laws, places)), sum(map(len, places))
@@ -333,6 +342,11 @@ class _Stack(ErrorLaw):
     def log_density(self, predicted: Array, values: Array) -> Array:
         return self._each(
             predicted.shape, lambda law, at: law.log_density(predicted[..., at], values[..., at])
+        )
+
+    def relative_log_density(self, predicted: Array, values: Array) -> Array:
+        return self._each(
+            predicted.shape, lambda law, at: law.relative_log_density(predicted[..., at], values[at])
         )
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:

@@ -55,7 +55,7 @@ def selection(indices: Array, size: int) -> Matrix:
     rows = len(indices)
     return sparse.csr_array((np.ones(rows), indices, np.arange(rows + 1)), shape=(rows, size))
 
-# %% ../../nbs/api/observing/operators.ipynb #e327d747
+# %% ../../nbs/api/observing/operators.ipynb #503785f0
 def _identity(count: int) -> Operator:
     def predict(x: Array) -> Array:
         if x.shape[1] != count:
@@ -98,8 +98,14 @@ def _linear(matrix: Matrix) -> Operator:
                 f"The operator has shape {matrix.shape} and the ensemble {x.shape}; "
                 "expected (observations, state) and (members, state). Is one of them transposed?"
             )
-        return np.asarray(matrix @ x.T).T
+        return np.asarray(matrix @ x.T if used is None else narrow @ x.take(used, axis=1).T).T
 
+    used = narrow = None
+    if (
+        sparse.issparse(matrix) and matrix.nnz < matrix.shape[1] // 2
+    ):  # or SciPy would copy the whole ensemble
+        used, columns = np.unique(matrix.indices, return_inverse=True)
+        narrow = sparse.csr_array((matrix.data, columns, matrix.indptr), shape=(matrix.shape[0], len(used)))
     if isinstance(matrix, LinearOperator):
         try:
             matrix.rmatvec(np.zeros(matrix.shape[0]))

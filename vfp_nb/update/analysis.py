@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.ensemble import Array
 
-# %% ../../nbs/api/update/analysis.ipynb #c004
+# %% ../../nbs/api/update/analysis.ipynb #cdfd0cd1
 @dataclass(frozen=True)
 class Analysis:
     """The result of an analysis."""
@@ -26,16 +26,18 @@ class Analysis:
     inflation: float = 1.0  # the factor for the next cycle: the one given, unless it adapts
     times: Array | None = None  # of a smoother's observations
     trajectories: Array | None = None  # of a smoother: (times, members, state)
+    surprise: Array | None = None  # if the prior has a wide tail, the weight that it took at each variable
 
     @property
     def mean(self) -> Array:
         """The mean of each variable."""
-        return np.asarray(self.ensemble.mean(axis=0))
+        return np.asarray(self.ensemble.mean(axis=0, dtype=float), dtype=np.result_type(self.ensemble, 1.0))
 
     @property
     def std(self) -> Array:
         """The standard deviation of each variable."""
-        return np.asarray(self.ensemble.std(axis=0, ddof=min(1, len(self.ensemble) - 1)))
+        std = self.ensemble.std(axis=0, ddof=min(1, len(self.ensemble) - 1), dtype=float)
+        return np.asarray(std, dtype=np.result_type(self.ensemble, 1.0))
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "NOT converged"

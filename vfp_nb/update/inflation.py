@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['AdaptiveInflation', 'Inflation', 'as_inflation', 'relax']
 
-# %% ../../nbs/22_inflation.ipynb #ad16e093
+# %% ../../nbs/22_inflation.ipynb #67884970
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, cast
@@ -11,7 +11,7 @@ from typing import ClassVar, Protocol, cast
 import numpy as np
 
 from ..core.ensemble import Array, center
-from ..core.validation import positive, require_finite
+from ..core.validation import positive
 from ..observing.observations import Observation
 
 # %% ../../nbs/22_inflation.ipynb #c006
@@ -44,7 +44,7 @@ class AdaptiveInflation:
         mismatch = (np.sum(excess) + 0.1 * information) / (information + 0.5)
         return float(np.clip(self.factor * np.exp(self.rate * np.clip(mismatch, -10, 10)), 1, self.limit))
 
-# %% ../../nbs/22_inflation.ipynb #06ce9a3e
+# %% ../../nbs/22_inflation.ipynb #c34a2e30
 class Inflation(Protocol):
     """A factor on the prior anomalies, and how it goes on."""
 
@@ -76,7 +76,7 @@ class _Learned:
         return float(self.scheme.factor)
 
     def after(self, predict: Callable[[], Array], observation: Observation) -> float:
-        return self.scheme.learn(require_finite(predict(), "The operator"), observation)
+        return self.scheme.learn(predict(), observation)
 
 
 def as_inflation(given: object) -> Inflation:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Filter', 'Smoother', 'Method']
 
-# %% ../../nbs/api/update/method.ipynb #1bfcc95c
+# %% ../../nbs/api/update/method.ipynb #6ba0d951
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -17,7 +17,7 @@ from ..core.model import Model, trajectory
 from ..core.runtime import lazy
 from ..core.validation import as_ensemble, count, fraction, require_finite
 from ..covariance.localization import Localization
-from ..observing.observations import Observation
+from ..observing.observations import Observation, predictions
 from ..observing.sequence import by_time, prepared
 from ..observing.window import through_model
 from .analysis import Analysis, reported
@@ -69,7 +69,7 @@ class _Options:
     def _inflation(self) -> Inflation:
         return as_inflation(self.inflation)
 
-# %% ../../nbs/api/update/method.ipynb #4b3a53d9
+# %% ../../nbs/api/update/method.ipynb #4fb93ff2
 @dataclass(frozen=True, kw_only=True)
 class Method(_Options):
     """What all methods have in common."""
@@ -115,15 +115,23 @@ class Method(_Options):
         space = space_within(self.bounds, prior)
         if observation is None:
             return Analysis(prior.copy(), steps=0, inflation=self._inflation.factor)
-        passage = self._passage(prior, observation, space, self._mixing(prior), rng)
+        passage = self._passage(prior, observation, space, rng)
         seen = passage.observation
-        factor = self._inflation.after(lambda: seen.predict(passage.start), seen)
+        factor = self._inflation.after(lambda: predictions(seen, passage.start), seen)
         result = self._update(passage.start, seen, rng)
         return replace(result, ensemble=passage.restore(result.ensemble), inflation=factor)
 
     def _passage(
-        self, prior: Array, observation: Observation, space: Space, mixing: float, rng: np.random.Generator
+        self,
+        prior: Array,
+        observation: Observation,
+        space: Space,
+        rng: np.random.Generator,
+        alongside: Array | None = None,
     ) -> Passage:
+        mixing = self._default_mixing(*prior.shape) if self.mixing is None else self.mixing
+        plain = self.bounds is None and not mixing and not self.relaxation and alongside is None
+        single = prior.dtype == np.float32 and plain and self._takes_singles(observation)
         return Passage(
             prior,
             observation,
@@ -133,13 +141,15 @@ class Method(_Options):
             inflation=self._inflation.factor,
             relaxation=self.relaxation,
             localization=self.localization,
+            alongside=alongside,
+            single=single,
         )
-
-    def _mixing(self, prior: Array) -> float:
-        return self._default_mixing(*prior.shape) if self.mixing is None else self.mixing
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         raise NotImplementedError
+
+    def _takes_singles(self, observation: Observation) -> bool:
+        return False
 
     def _least_members(self) -> int:
         return 2

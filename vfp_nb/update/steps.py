@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = ['Passage']
 
-# %% ../../nbs/api/update/steps.ipynb #99685603
+# %% ../../nbs/api/update/steps.ipynb #d88c59f9
 import numpy as np
 
 from ..core.ensemble import Array, inflate, remix, varying
 from ..core.validation import finite
 from ..covariance.localization import Localization
+from ..covariance.regions import out_of_reach
 from ..observing.observations import Observation
 from .bounds import Space
 from .inflation import relax
-from .regions import out_of_reach
 
 # %% ../../nbs/api/update/steps.ipynb #1f5abc49
 def _constant(prior: Array) -> Array:
@@ -31,7 +31,14 @@ def _put_back(ensemble: Array, before: Array, where: Array | bool) -> Array:
         np.copyto(ensemble, before, where=where)
     return ensemble
 
-# %% ../../nbs/api/update/steps.ipynb #0584082f
+# %% ../../nbs/api/update/steps.ipynb #8078520a
+def _remixed(ensemble: Array, more: Array, mixing: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    if not mixing:
+        return ensemble, more
+    both = remix(np.hstack([ensemble, more]) if more.size else ensemble, rng, mixing)
+    return both[:, : ensemble.shape[1]], both[:, ensemble.shape[1] :]
+
+
 class Passage:
     """The way from a prior to the members that a method updates, and back."""
 
@@ -46,10 +53,15 @@ class Passage:
         inflation: float,
         relaxation: float,
         localization: Localization | None,
+        alongside: Array | None = None,  # more columns to remix and inflate in the same way
+        single: bool = False,  # keep the members in single precision
     ) -> None:
-        free = space.forward(prior)
-        mixed = remix(free, rng, mixing) if mixing else free
+        free = prior if single else space.forward(prior)
+        mixed, self.alongside = _remixed(
+            free, np.empty((len(free), 0)) if alongside is None else alongside, mixing, rng
+        )
         self.start = inflate(mixed, inflation) if inflation != 1 else np.array(mixed, order="C")
+        self.alongside = inflate(self.alongside, inflation) if self.alongside.size else self.alongside
         self.observation = space.observe(observation)
         self._prior, self._space, self._mixed, self._relaxation = prior, space, mixed, relaxation
         self._spread = self.start.std(axis=0) if relaxation else None
