@@ -132,7 +132,7 @@ def _lorenz96() -> list[Search]:
             )
     return found
 
-# %% ../../nbs/api/lab/candidates.ipynb #762b7be5
+# %% ../../nbs/api/lab/candidates.ipynb #b47c9207
 def _ocean() -> list[Search]:
     local: list[_Axis] = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.0, 1.1])]
     shrunk = [
@@ -183,9 +183,54 @@ def _chaos63() -> list[Search]:
     ]
 
 
+def _chaos96() -> list[Search]:
+    near: list[_Axis] = [
+        ("radius", [3, 2, 2.5, 4]),
+        ("inflation", [1.05, 1.0, 1.02, 1.1]),
+        ("mixing", [0.0, 1.0]),
+    ]
+    lagged: list[_Axis] = [
+        ("radius", [5, 4, 7]),
+        ("inflation", [1.1, 1.03, 1.06, 1.15]),
+        ("mixing", [1.0, 0.0]),
+        ("lag", [1, 2]),
+    ]
+    robust: list[_Axis] = [
+        ("radius", [8, 6, 12]),
+        ("inflation", [1.01, 1.0, 1.02]),
+        ("mixing", [1.0, 0.0]),
+        ("lag", [4, 6, 10]),
+    ]
+    gated: list[_Axis] = [
+        ("gate", [2.5, 2, 3]),
+        ("inflation", [1.03, 1.015, 1.05]),
+        ("radius", [8, 12]),
+        ("error_factor", [1, 0.6]),
+        ("lag", [4, 8]),
+    ]
+    noise: list[_Axis] = [("rejuvenation", [0.5, 0.1, 0.2, 0.3, 0.4, 0.7, 0.85, 1.0])]
+    sparse = [
+        ("LETKF", 20, near),
+        ("LETKF", 40, near),
+        ("MVFP", 40, near),
+        ("GVFPLag", 20, lagged),
+        ("IEnKS", 20, lagged),
+        ("SIR", 200, noise),
+    ]
+    return [
+        Search("lorenz96-sparse", label, members, 660, 1, axes, score="rmse_per_time")
+        for label, members, axes in sparse
+    ] + [
+        Search("lorenz96-cauchy", "GVFPLag", 20, 880, 1, robust),
+        Search("lorenz96-cauchy", "IEnKS", 20, 880, 1, gated, {"mixing": 1.0}),
+        Search("lorenz96-cauchy", "SIR", 200, 880, 1, noise),
+    ]
+
+
 SEARCHES: dict[str, Callable[[], list[Search]]] = {
     "lorenz63": _lorenz63,
     "lorenz96": _lorenz96,
     "ocean": _ocean,
     "chaos63": _chaos63,
+    "chaos96": _chaos96,
 }

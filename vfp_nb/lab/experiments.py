@@ -62,7 +62,7 @@ def _lorenz63_ranks(scale: str) -> list[Trial]:
         for trial in _grid("lorenz63", ["VFP(GG)"], [50], size, alpha=alpha, beta=beta, **plain)
     ]
 
-# %% ../../nbs/api/lab/experiments.ipynb #43679dce
+# %% ../../nbs/api/lab/experiments.ipynb #1b43f2d8
 def _lorenz96(scale: str) -> list[Trial]:
     size = _at(scale, (11, 1), (2200, 12), (2200, 12))
     labels = ("LETKF", "LVFP(GG)", "LETKS", "LVFPS(GG)", "LVFP(GK)")
@@ -89,25 +89,37 @@ def _ocean(scale: str) -> list[Trial]:
 
 
 _UNTUNED = {"surprise": None, "mixing": None}
-_LAGS = {"lorenz63-frequent": 8, "lorenz63-rare": 2, "lorenz63-sharp": 4}
 
 
 def _chaos63(scale: str) -> list[Trial]:
-    size, short = _at(scale, (11, 1), (5500, 4), (55_000, 12)), _at(scale, (11, 1), (2200, 4), (55_000, 12))
-    trials = _grid("lorenz63-sparse", ["ETKF"], [10, 50], size) + _grid(
-        "lorenz63-cauchy", ["GVFP"], [50], size, surprise=0.01
-    )
+    size, short = _at(scale, (11, 1), (3300, 4), (55_000, 12)), _at(scale, (11, 1), (2200, 4), (55_000, 12))
+    trials = []
     for problem in ("lorenz63-sparse", "lorenz63", "lorenz63-cauchy"):
-        trials += _grid(problem, ("GVFPLag", "IEnKS"), [5, 10], size) + _grid(problem, ["SIR"], [200], size)
-        trials += _grid(problem, ["MVFP"], [20, 50], size) + _grid(
+        trials += _grid(problem, ("GVFPLag", "IEnKS"), [5, 10], size) + _grid(
             problem, ["GVFPLag"], [10], size, **_UNTUNED
         )
-    for problem in ("lorenz63-frequent", "lorenz63-rare", "lorenz63-sharp"):
+        trials += (
+            _grid(problem, ["MVFP"], [20, 50], size)
+            + _grid(problem, ["ETKF"], [10, 50], size)
+            + _grid(problem, ["SIR"], [200], size)
+        )
+    for problem, lag in {"lorenz63-frequent": 8, "lorenz63-rare": 2, "lorenz63-sharp": 4}.items():
         trials += _grid(problem, ["MVFP"], [50], short) + _grid(
-            problem, ["GVFPLag"], [10], short, lag=_LAGS[problem], inflation=1.02, **_UNTUNED
+            problem, ["GVFPLag"], [10], short, lag=lag, inflation=1.02, **_UNTUNED
         )
         for inflation in (1.0, 1.03, 1.1):
             trials += _grid(problem, ["ETKF"], [50], short, inflation=inflation)
+    return trials
+
+
+def _chaos96(scale: str) -> list[Trial]:
+    size, trials = _at(scale, (2, 1), (2200, 4), (2200, 12)), []
+    for problem, members in (("lorenz96-sparse", 40), ("lorenz96-cauchy", 20)):
+        trials += _grid(problem, ["LETKF"], sorted({20, members}), size) + _grid(
+            problem, ["MVFP"], [members], size
+        )
+        trials += _grid(problem, ("GVFPLag", "IEnKS"), [20], size) + _grid(problem, ["SIR"], [200], size)
+        trials += _grid(problem, ["GVFPLag"], [20], size, **_UNTUNED)
     return trials
 
 
@@ -129,6 +141,7 @@ EXPERIMENTS: dict[str, Callable[[str], list[Trial]]] = {
     "lorenz96-nonlinear": _lorenz96_nonlinear,
     "ocean": _ocean,
     "chaos63": _chaos63,
+    "chaos96": _chaos96,
     "chaos63-long": _chaos63_long,
 }
 

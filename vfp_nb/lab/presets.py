@@ -26,7 +26,7 @@ from ..methods.labels import method
 from ..methods.vfp import VFP
 from ..update.method import Method
 
-# %% ../../nbs/api/lab/presets.ipynb #c004
+# %% ../../nbs/api/lab/presets.ipynb #ea0d9ec8
 @cache
 def _winners() -> list[dict[str, Any]]:
     return list(json.loads((files("vfp_nb.lab") / "tuned.json").read_text())["winners"])
@@ -36,6 +36,11 @@ _KIN = {  # whose settings a method borrows if it was not searched itself
     ("lorenz96", "GVFP"): "LETKF",  # the same method, for Gaussian errors
     ("lorenz96", "GVFPS"): "LETKS",
     ("ocean", "LETKF"): "GVFP",
+    ("lorenz96-sparse", "GVFP"): "LETKF",
+    ("lorenz63-sparse", "GVFP"): "ETKF",
+    ("lorenz96-cauchy", "MVFP"): "GVFP",
+    ("ocean", "MVFP"): "GVFP",
+    **{("lorenz96", label): "LETKF" for label in ("MVFP", "GVFPLag", "IEnKS")},
 }
 
 

@@ -122,58 +122,66 @@ def _step(
         remaining += tolerance <= left[k] < np.inf
     return remaining
 
-# %% ../../nbs/13_gaussian_flow.ipynb #7e8ce374
-def _flow_alone(batch: Batch, tolerance: float, max_steps: int) -> Sites:
-    """The same steps for places with one observation and one coordinate, which need no matrices."""
-    prior = batch.loadings[:, 0] ** 2 + 1e-300
-    c, mean, last_shift, last_growth, left = np.zeros((5, len(prior)))
-    variance, steps, j, worst = prior.copy(), np.ones_like(prior), np.arange(len(prior)), list[float]()
-    while len(j) and len(worst) < max_steps:
-        pull, curvature = batch.error.take(j).expected(batch.mean[j] + mean[j], variance[j], batch.values[j])
-        if not worst:
-            require_finite(pull[None], "Averaged over the prior, the likelihood's score")
-        pull, curvature = batch.taper[j] * pull - (mean[j] / prior[j]), batch.taper[j] * curvature - c[j]
-        # The longest step that at most quadruples the variance and moves the mean by three prior deviations.
-        h = np.minimum(steps[j], 0.75 / np.maximum(-curvature * variance[j], 1e-300))
-        reach = 3 * np.sqrt(prior[j]) + np.abs(mean[j])
-        h = np.minimum(h, reach / (variance[j] * np.maximum(np.abs(pull) - reach * curvature, 1e-300)))
-        new_variance = 1 / (1 / variance[j] + h * curvature)
-        shift, growth = h * pull * np.sqrt(new_variance), np.sqrt(variance[j] / new_variance) - 1
-        left[j] = residuals = np.nan_to_num(
-            np.maximum(np.abs(shift), np.abs(growth)) / h, nan=np.inf, posinf=np.inf
+# %% ../../nbs/13_gaussian_flow.ipynb #71c6c5b0
+@kernel
+def _step_alone(
+    active: Array, averages: tuple[Array, Array], taper: Array, state: _State, steps: Array, left: Array
+) -> None:
+    """The same step for places with one observation and one coordinate, which need no matrices."""
+    for n in range(len(active)):
+        j = active[n]
+        mean, variance, prior = state.mean[j], state.variance[j], state.prior_variance[j]
+        pull, curvature = (
+            taper[j] * averages[0][n] - mean / prior,
+            taper[j] * averages[1][n] - state.precision[j],
         )
-        steps[j] = np.where(
-            shift * last_shift[j] + growth * last_growth[j] < 0, 0.6 * h, np.minimum(1, 2 * h)
+        # The longest step that at most quadruples the variance, and keeps the mean within reach.
+        reach = 3 * np.sqrt(prior) + abs(mean)
+        h = min(steps[j], 0.75 / max(-curvature * variance, 1e-300))
+        h = min(h, reach / (variance * max(abs(pull) - reach * curvature, 1e-300)))
+        new_variance = 1 / (1 / variance + h * curvature)
+        shift, growth, left[j] = (
+            h * pull * np.sqrt(new_variance),
+            np.sqrt(variance / new_variance) - 1,
+            np.inf,
         )
-        sound = residuals < np.inf
-        k = j[sound]
-        c[k] += (h * curvature)[sound]
-        mean[k] += (h * pull * new_variance)[sound]
-        variance[k], last_shift[j], last_growth[j] = new_variance[sound], shift, growth
-        worst.append(float(left.max()))
-        j = j[sound & (residuals >= tolerance)]
-    return Sites(c, mean / variance, tuple(worst), left)
+        if np.isfinite(shift + growth):
+            reversing = shift * state.last_shift[j] + growth * state.last_growth[j] < 0
+            left[j], steps[j] = max(abs(shift), abs(growth)) / h, 0.6 * h if reversing else min(1.0, 2 * h)
+            state.precision[j] += h * curvature
+            state.mean[j], state.variance[j] = mean + h * pull * new_variance, new_variance
+            state.pull[j], state.last_shift[j], state.last_growth[j] = (
+                state.mean[j] / new_variance,
+                shift,
+                growth,
+            )
 
-# %% ../../nbs/13_gaussian_flow.ipynb #0dbb94c9
+# %% ../../nbs/13_gaussian_flow.ipynb #96833db5
 def flow_sites(batch: Batch, tolerance: float, max_steps: int) -> Sites:
     """The sites of the Gaussian closest to each local posterior."""
     if batch.error.is_gaussian:
         return gaussian_sites(batch)
     starts, j = batch.starts, batch.which
+    state, steps, worst = _State(*np.zeros((7, len(j)))), np.ones(len(starts) - 1), list[float]()
+    state.variance[:] = state.prior_variance[:] = (
+        np.einsum("ja,ja->j", batch.loadings, batch.loadings)[j] + 1e-300
+    )
+    law, mean, values, left = batch.error.take(j), batch.mean[j], batch.values[j], steps * 1e300
+    active: Array | slice = j if batch.lone else slice(None)
     with np.errstate(all="ignore"):
-        if batch.lone:
-            return _flow_alone(batch, tolerance, max_steps)
-        state, steps, worst = _State(*np.zeros((7, len(j)))), np.ones(len(starts) - 1), list[float]()
-        state.variance[:] = state.prior_variance[:] = (
-            np.einsum("ja,ja->j", batch.loadings, batch.loadings)[j] + 1e-300
-        )
-        law, mean, values, left = batch.error.take(j), batch.mean[j], batch.values[j], steps * 1e300
         for _ in range(max_steps):
-            averages = law.expected(mean + state.mean, state.variance, values)
+            found = law.expected(mean[active] + state.mean[active], state.variance[active], values[active])
             if not worst:
-                require_finite(averages[0][None], "Averaged over the prior, the likelihood's score")
-            averages = np.ascontiguousarray(averages[0], float), np.ascontiguousarray(averages[1], float)
-            remaining = _step(batch.loadings, starts, j, batch.taper, averages, state, steps, left, tolerance)
+                require_finite(found[0][None], "Averaged over the prior, the likelihood's score")
+            averages = np.ascontiguousarray(found[0], float), np.ascontiguousarray(found[1], float)
+            if isinstance(active, slice):
+                remaining = _step(
+                    batch.loadings, starts, j, batch.taper, averages, state, steps, left, tolerance
+                )
+            else:
+                _step_alone(active, averages, batch.taper, state, steps, left)
+                active = np.flatnonzero((left >= tolerance) & (left < np.inf))
+                remaining, law = len(active), batch.error.take(active) if len(active) else law
             worst.append(float(left.max(initial=0)))
             if not remaining:
                 break

@@ -3,9 +3,8 @@
 # %% auto #0
 __all__ = ['kernel_width', 'onto', 'MixtureVFP']
 
-# %% ../../nbs/26_mixture_flow.ipynb #cdcd85e5
+# %% ../../nbs/26_mixture_flow.ipynb #32e604f9
 import math
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -171,7 +170,7 @@ def _drawn(mixture: _Mixture, members: int, rng: np.random.Generator) -> Array:
     covariance.flat[:: len(mean) + 1] *= 1 + 1e-13  # very sharp observations leave it barely positive
     return onto(mixture.means.take(chosen, axis=0) + noise[:, 0], mean, covariance)
 
-# %% ../../nbs/26_mixture_flow.ipynb #ed8d3632
+# %% ../../nbs/26_mixture_flow.ipynb #f12c5f2c
 @dataclass(frozen=True, kw_only=True)
 class MixtureVFP(GaussianVFP):
     """The flow of a Gaussian mixture with one kernel for each member, for forecasts that are curved or split."""
@@ -180,7 +179,7 @@ class MixtureVFP(GaussianVFP):
         return self.surprise != 0
 
     def _width(self, members: int) -> float:
-        return float(os.environ.get("LOCAL", 0.5))
+        return 1.0 if self.lag else min(1.0, 20 / members)
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         if self.localization is not None or (basis := _few_directions(prior)) is None:

@@ -16,7 +16,7 @@ from .lanczos import LocalSites
 from .shared import Shared
 from .tail import WIDER, expected_log_likelihood, tail_weight
 
-# %% ../../nbs/api/update/blend.ipynb #eb78f18e
+# %% ../../nbs/api/update/blend.ipynb #91b75735
 class Shape(NamedTuple):
     """How a prior differs from one Gaussian."""
 
@@ -48,7 +48,10 @@ def tail_of(usual: Shared, wide: Shared, predicted: Array, observation: Observat
         return Tail(sites, np.nan_to_num(missed[1] - missed[0], nan=-1e30, posinf=-1e30, neginf=-1e30))
 
 
-def _systems(sites: LocalSites, tiles: Tiles, chosen: range) -> tuple[Array, Array]:
+_System = tuple[Array, Array]
+
+
+def _systems(sites: LocalSites, tiles: Tiles, chosen: range) -> _System:
     """S and f for the places of some tiles."""
     members = sites.loadings.shape[1]
     matrices, forces = (
@@ -84,49 +87,55 @@ def _gaussian(matrices: Array, forces: Array, size: float) -> tuple[Array, Array
     covariances = np.linalg.inv(matrices + np.eye(forces.shape[1]) / size)
     return (covariances @ forces[..., None])[..., 0], covariances
 
-# %% ../../nbs/api/update/blend.ipynb #a50adb6e
+# %% ../../nbs/api/update/blend.ipynb #2f4ee09b
 def _kernels(matrices: Array, forces: Array, width: float) -> tuple[Array, Array, Array]:
-    """The mixture's means and covariances, and the log of its evidence over that of a kernel at the origin."""
+    """The mixture's means and covariances, and its effective number of kernels."""
     members = forces.shape[1]
     mean, covariances = _gaussian(matrices, forces, width)
     shared, spread = covariances / width, np.sqrt(members * (1 - width))
     logs = spread * mean / width + spread**2 * (np.einsum("paa->pa", shared) - 1) / (2 * width)
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
-    gain = logs.max(axis=1) + np.log(weights.mean(axis=1))
     weights /= weights.sum(axis=1, keepdims=True)
+    effective = 1 / np.minimum(np.einsum("pi,pi->p", weights, weights), 0.99)
+    luck = (effective + 1) / (effective - 1) * (members - 1) / (members + 1)
     middle = (shared @ weights[..., None])[..., 0]
-    gaps = (shared - middle[..., None]) * (spread * np.sqrt(weights))[:, None]
-    return mean + spread * (middle - 1 / members), covariances + gaps @ gaps.mT, gain
+    gaps = (shared - middle[..., None]) * (spread * np.sqrt(weights * luck[:, None]))[:, None]
+    return mean + spread * (middle - 1 / members), covariances + gaps @ gaps.mT, effective
 
-# %% ../../nbs/api/update/blend.ipynb #19e0a999
+# %% ../../nbs/api/update/blend.ipynb #cd97f74f
+def _tail_weights(
+    usual: _System, wide: _System, tail: Tail, surprise: float, tiles: Tiles, chosen: range
+) -> Array:
+    spans = [slice(tiles.starts[tile], tiles.starts[tile + 1]) for tile in chosen]
+    excess = np.concatenate([tail.excess[tiles.which[rows]] @ tiles.tapers[rows] for rows in spans])
+    weights = tail_weight(_evidence(*wide, WIDER) - _evidence(*usual, 1.0) + excess, surprise)
+    return np.asarray(weights * (weights > 1e-4))
+
+
 def _moments(
     sites: LocalSites, tail: Tail | None, shape: Shape, tiles: Tiles, chosen: range
 ) -> tuple[Array, Array, Array, Array]:
     """Which places of these tiles are not plain, and their means, covariances and weights of the tail."""
-    usual = _systems(sites, tiles, chosen)
-    weights, mixed = np.zeros(len(usual[1])), _kernels(*usual, shape.width) if shape.width < 1 else None
+    usual = wide = _systems(sites, tiles, chosen)
+    means, covariances = np.zeros_like(usual[1]), np.zeros_like(usual[0])
+    mixed, weights = np.zeros((2, len(means)))
+    if shape.width < 1:
+        means, covariances, effective = _kernels(*usual, shape.width)
+        mixed = np.clip((effective - 2) / 3, 0, 1) * usual[1].any(axis=1)
     if tail is not None:
         wide = usual if tail.sites.precision is sites.precision else _systems(tail.sites, tiles, chosen)
-        spans = [slice(tiles.starts[tile], tiles.starts[tile + 1]) for tile in chosen]
-        excess = np.concatenate([tail.excess[tiles.which[rows]] @ tiles.tapers[rows] for rows in spans])
-        ratio = (
-            _evidence(*wide, WIDER)
-            - _evidence(*usual, shape.width)
-            + excess
-            - (0 if mixed is None else mixed[2])
-        )
-        weights = tail_weight(ratio, shape.surprise)
-    places = np.flatnonzero(weights > 1e-4) if mixed is None else np.arange(len(weights))
-    means, covariances = _gaussian(usual[0][places], usual[1][places], 1.0) if mixed is None else mixed[:2]
-    if len(k := np.flatnonzero(weights[places] > 1e-4)):
-        share, (far, broad) = (
-            weights[places[k], None],
-            _gaussian(wide[0][places[k]], wide[1][places[k]], WIDER),
-        )
-        gaps = (far - means[k]) * np.sqrt(share * (1 - share))
-        means[k] += share * (far - means[k])
-        covariances[k] += share[..., None] * (broad - covariances[k]) + gaps[..., None] * gaps[:, None]
-    return places, means, covariances, np.where(weights > 1e-4, weights, 0)[places]
+        weights = _tail_weights(usual, wide, tail, shape.surprise, tiles, chosen)
+    if len(k := np.flatnonzero((mixed + weights > 0) & (mixed < 1))):
+        share, (mean, covariance) = 1 - mixed[k, None], _gaussian(usual[0][k], usual[1][k], 1.0)
+        means[k] += share * (mean - means[k])
+        covariances[k] += share[..., None] * (covariance - covariances[k])
+    if len(k := np.flatnonzero(weights)):
+        share, (mean, covariance) = weights[k, None], _gaussian(wide[0][k], wide[1][k], WIDER)
+        gaps = (mean - means[k]) * np.sqrt(share * (1 - share))
+        means[k] += share * (mean - means[k])
+        covariances[k] += share[..., None] * (covariance - covariances[k]) + gaps[..., None] * gaps[:, None]
+    places = np.flatnonzero(mixed + weights)
+    return places, means[places], covariances[places], weights[places]
 
 
 def blend_tiles(

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['LocalSites', 'transform_tiles']
 
-# %% ../../nbs/api/update/lanczos.ipynb #9e03f843
+# %% ../../nbs/api/update/lanczos.ipynb #24895056
+import operator
 from functools import cache
 from typing import NamedTuple
 
@@ -239,12 +240,17 @@ def _transform(
                         columns[e, variable[b]] = centre + length[b] * work.basis[-1, e, b]
     return products
 
-# %% ../../nbs/api/update/lanczos.ipynb #cecf1cc0
+# %% ../../nbs/api/update/lanczos.ipynb #f8c3a877
 def transform_tiles(
     sites: LocalSites, tiles: Tiles, owned: Array, columns: Array, todo: Array, tolerance: float, undo: bool
 ) -> int:
     """Transform in place the `columns` marked in `todo`, and clear the marks of those that settled. Returns the rows multiplied."""
-    members, rows, steps = len(columns), int(np.diff(tiles.starts).max()), min(2 * len(columns) + 8, 64)
+    starts = tiles.starts.tolist()
+    members, rows, steps = (
+        len(columns),
+        max(map(operator.sub, starts[1:], starts)),
+        min(2 * len(columns) + 8, 64),
+    )
     shapes = [(rows, members), *[(rows, LANES)] * 2, (members, LANES), (steps + 2, members, LANES)]
     shapes += [(steps + extra, LANES) for extra in (0, 1, 0, 0, 1, 1)] + [(8, LANES)]
     work = _Work(*(np.empty(shape, columns.dtype) for shape in shapes))

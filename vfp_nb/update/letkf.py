@@ -25,7 +25,7 @@ from .lanczos import LocalSites, transform_tiles
 from .shared import shared_sites, tamed
 from .tail import WIDER, TailedTransform
 
-# %% ../../nbs/20_letkf.ipynb #919601f2
+# %% ../../nbs/20_letkf.ipynb #3ea8ad9f
 class _Task(NamedTuple):
     region: Region
     columns: Array  # (members, the region's variables)
@@ -37,13 +37,21 @@ class _Task(NamedTuple):
     undo: bool
 
 
-def _few_values(task: _Task, tiles: Tiles) -> Array:
+def _few_values(task: _Task, tiles: Tiles) -> Array | bool:
     """Which variables of these tiles are at places that own so few that the matrix-free form is the cheaper."""
-    members, number, counts = len(task.columns), len(tiles.starts) - 1, np.diff(task.region.owned)
-    rows, few = len(tiles.which) / number, np.zeros(len(counts), dtype=bool)
-    matrix, each = 1.5 * rows * members**2 + 25 * members**3 + 1e5, 12 * (4 * rows + 30) * members
-    own = slice(tiles.first, tiles.first + LANES * number)
-    few[own] = counts[own] * each < matrix
+    members, number, owned = len(task.columns), len(tiles.starts) - 1, task.region.owned
+    rows = len(tiles.which) / number
+    most = (1.5 * rows * members**2 + 25 * members**3 + 1e5) / (12 * (4 * rows + 30) * members)
+    if (
+        len(task.todo) == len(owned) - 1 <= LANES * number
+    ):  # the usual case: one value a place, all in these tiles
+        return most > 1
+    counts, few, own = (
+        np.diff(owned),
+        np.zeros(len(owned) - 1, dtype=bool),
+        slice(tiles.first, tiles.first + LANES * number),
+    )
+    few[own] = counts[own] < most
     return few.repeat(counts)
 
 
@@ -70,18 +78,19 @@ def _run(task: _Task) -> tuple[Array, Array]:
             blend_tiles(
                 task.sites, task.tail, task.shape, tiles, owned, task.columns, todo, surprise, task.undo
             )
-        if (few := todo & _few_values(task, tiles)).any():
-            todo &= ~few
+        if np.count_nonzero(few := todo & _few_values(task, tiles)):
+            todo ^= few
             transform_tiles(task.sites, tiles, owned, task.columns, few, task.tolerance, task.undo)
             if task.columns.dtype == np.float32 and few.any():
                 doubles = task.columns.astype(float)
                 transform_tiles(task.sites, tiles, owned, doubles, few, task.tolerance, task.undo)
                 task.columns[:] = doubles
             todo |= few
-        _by_matrices(task, tiles, todo)
+        if np.count_nonzero(todo):
+            _by_matrices(task, tiles, todo)
     return task.columns, surprise
 
-# %% ../../nbs/20_letkf.ipynb #2f44ebee
+# %% ../../nbs/20_letkf.ipynb #8adc07c9
 @dataclass
 class _Places:
     """Runs the local analyses of one set of observations."""
@@ -124,8 +133,13 @@ class _Places:
                     undo,
                 )
 
+        results = (
+            map(_run, tasks())
+            if len(plan) < 2 and self.executor is None
+            else bounded_map(_run, tasks(), self.executor)
+        )
         with progress_bar(len(plan) > 50 and on_terminal(), len(plan), 0, "region", delay=1.0) as advance:
-            for (moved, weights), (variables, _, _) in zip(bounded_map(_run, tasks(), self.executor), plan):
+            for (moved, weights), (variables, _, _) in zip(results, plan):
                 columns[:, variables] = moved
                 if tail is not None:
                     surprise[variables] = weights
@@ -143,10 +157,14 @@ class _Places:
 
     @lazy
     def _own_tapers(self) -> Array:
-        points = Geometry.of(self.localization, self.coords).points
-        tapers = np.ones(len(points))
-        for variables, _, region in regions(self.localization, self.coords, True):
-            if len(variables) > len(region.places.points):
+        """The taper between each observation and the middle of its patch."""
+        plan = regions(self.localization, self.coords, True)
+        tapers = np.ones(sum(len(variables) for variables, _, _ in plan))
+        if shared := [
+            (variables, region) for variables, _, region in plan if len(variables) >= len(region.owned)
+        ]:
+            points = Geometry.of(self.localization, self.coords).points
+            for variables, region in shared:
                 gaps = points[variables] - region.places.points.repeat(np.diff(region.owned), axis=0)
                 tapers[variables] = gaspari_cohn(np.linalg.norm(gaps, axis=1))
         return tapers

@@ -79,14 +79,15 @@ def shared_sites(
         j = j if len(residuals) == 1 and len(j) > 1 else j[change >= tolerance]
     return Shared(sites, shift, variance, (*residuals[:-1], max(residuals[-1], stuck)))
 
-# %% ../../nbs/api/update/shared.ipynb #a7d26a75
+# %% ../../nbs/api/update/shared.ipynb #bb6c7190
 def tamed(tiles: Tiles, sites: LocalSites) -> Tiles:
     """`tiles` with smaller tapers where negative precisions add up to too much."""
     if sites.precision.min() >= 0 or not len(tiles.which):
         return tiles
-    loads = (np.maximum(-sites.precision, 0) * np.einsum("ja,ja->j", sites.loadings, sites.loadings))[
-        tiles.which
-    ]
+    loads = np.maximum(-sites.precision, 0) * np.einsum("ja,ja->j", sites.loadings, sites.loadings)
+    if loads.sum() <= 0.8:
+        return tiles
+    loads = loads[tiles.which]
     rows = np.flatnonzero(loads)
     owner = np.searchsorted(tiles.starts, rows, side="right") - 1
     totals = np.zeros((len(tiles.starts), LANES))
