@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo quick test book lab export check bench
 
 demo: $(VENV)/.core
-	$(BIN)/vfp twin lorenz63 "VFP(GG)" ETKF free --members 50 --plot demo.png
+	$(BIN)/vfp twin lorenz63-cauchy MVFP ETKF --members 50 --plot demo.png
 
 quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -m "not slow"

@@ -41,10 +41,16 @@ book:
       chapters:
         - 23_smoother.ipynb
         - 24_weak_constraint.ipynb
+    - part: "Beyond the Kalman filter"
+      chapters:
+        - 25_surprise.ipynb
+        - 26_mixture_flow.ipynb
+        - 27_lagged_flow.ipynb
     - part: "Results"
       chapters:
         - 28_experiments.ipynb
         - reference/tuning.ipynb
+        - reference/chaos.ipynb
         - reference/lorenz63.ipynb
         - reference/lorenz96.ipynb
         - reference/ocean.ipynb
@@ -87,6 +93,8 @@ book:
         - api/aliases.ipynb
     - part: "Inside: covariances and models"
       chapters:
+        - api/covariance/tiles.ipynb
+        - api/covariance/regions.ipynb
         - api/covariance/chain.ipynb
         - api/models/runge_kutta.ipynb
         - api/models/lorenz.ipynb
@@ -101,7 +109,9 @@ book:
         - api/update/analysis.ipynb
         - api/update/steps.ipynb
         - api/update/method.ipynb
-        - api/update/regions.ipynb
+        - api/update/lanczos.ipynb
+        - api/update/shared.ipynb
+        - api/update/blend.ipynb
     - part: "Inside: flow"
       chapters:
         - api/flow/control.ipynb
@@ -124,6 +134,7 @@ book:
       chapters:
         - api/methods/posterior.ipynb
         - api/methods/parts.ipynb
+        - api/methods/components.ipynb
         - api/methods/sampling.ipynb
         - api/methods/labels.ipynb
     - part: "Inside: files"

@@ -45,10 +45,10 @@ class _Kalman(Method):
             trust[(observation.values - center(predicted)) ** 2 > self.gate**2 * expected] = 0
         return trust
 
-# %% ../../nbs/api/baselines/kalman.ipynb #84efd5d3
+# %% ../../nbs/api/baselines/kalman.ipynb #78c8ac4e
 @dataclass(frozen=True, kw_only=True)
 class ETKF(_Kalman, Lagged):
-    """The ensemble transform Kalman filter; with a localization the LETKF, with a lag the iterative smoother."""
+    """The ensemble transform Kalman filter: localized it is the LETKF, lagged the iterative smoother."""
 
     def _fitter(self, predicted: Array, observation: Observation) -> Fit:
         trust = self._trust(predicted, observation)

@@ -3,41 +3,65 @@
 # %% auto #0
 __all__ = ['run']
 
-# %% ../../nbs/api/cli/twin.ipynb #4cdcd661
+# %% ../../nbs/api/cli/twin.ipynb #9f9606cd
 import argparse
 import json
-from typing import Any
 
 import numpy as np
 
 from .flags import pairs
 from ..core.files import atomically
-from ..cycling import plot
 from ..cycling.style import color
 from ..lab.twin import Twin, twin
 
-# %% ../../nbs/api/cli/twin.ipynb #c003
-def _value(text: str) -> Any:
+# %% ../../nbs/api/cli/twin.ipynb #7bc0b8d1
+def _value(text: str) -> object:
     try:
         return json.loads(text.lower())
     except ValueError:
         return text
 
 
+def _title(label: str, result: Twin) -> str:
+    words = {
+        "MVFP": "Mixture flow",
+        "GVFP": "Gaussian flow",
+        "GVFPLag": "Lagged flow",
+        "ETKF": "Kalman filter",
+    }
+    gate = " with an outlier check" if result.settings.get("gate") else ""
+    name = f"{words[label]}{gate} ({label})" if label in words else label
+    return f"{name}: RMSE {result.rmse:.2f}"
+
+
 def _draw(results: dict[str, Twin], path: str) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 5), layout="constrained")
-    top, bottom = figure.subplots(2, sharex=True)
-    first = next(iter(results.values()))
-    plot.series(first.run, truth=first.truth, ax=top).set(xlabel="", xlim=(0, first.run.times[:200][-1]))
-    for label, result in results.items():
-        errors = np.sqrt(np.mean((result.run.mean - result.truth) ** 2, axis=1))
-        bottom.semilogy(
-            result.run.times, errors, color=color(label), lw=1, label=f"{label}: RMSE {result.rmse:.2f}"
-        )
-    bottom.set(xlabel="time", ylabel="error of the mean")
-    bottom.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    figure = Figure(figsize=(10, 0.9 + 2 * len(results)), layout="constrained")
+    rows = figure.subplots(len(results), 2, sharex="col", sharey="col", squeeze=False, width_ratios=[3, 2])
+    errors = [np.sqrt(np.mean((one.run.mean - one.truth) ** 2, axis=1)) for one in results.values()]
+    worst = int(np.convolve(np.sum(errors, axis=0), np.ones(min(100, len(errors[0]))), "valid").argmax())
+    stretch = slice(worst, worst + 100)
+    for (left, right), (label, result), error in zip(rows, results.items(), errors):
+        times, truth = result.run.times[stretch], result.truth[stretch, 0]
+        if result.observed is not None and result.observed.shape == result.truth.shape:
+            left.plot(times, result.observed[stretch, 0], ".", ms=4, color="0.6", label="observations")
+        left.plot(times, truth, color=color("truth"), lw=2, label="truth")
+        left.plot(times, result.run.mean[stretch, 0], color=color(label), lw=1.3, label="estimate")
+        room = 0.4 * np.ptp(truth) + 1e-9
+        left.set(ylabel="first variable", ylim=(truth.min() - room, truth.max() + room))
+        left.set_title(_title(label, result), loc="left", color=color(label), fontweight="bold")
+        right.plot(result.run.times, error, color=color(label), lw=0.7)
+        right.axvspan(times[0], times[-1], color="0.9")
+        right.set(ylabel="error of the estimate")
+    for ax, words in zip(rows[-1], ("the hardest stretch", "the whole run")):
+        ax.set_xlabel(f"time: {words}")
+    figure.legend(
+        *(items[:-1] for items in rows[0, 0].get_legend_handles_labels()),
+        loc="outside upper right",
+        ncols=2,
+        frameon=False,
+    )
     with atomically(path) as temporary:
         figure.savefig(temporary, dpi=110)
 
@@ -54,6 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{'method':<12}{'RMSE':>8}{'spread':>8}{'CRPS':>8}{'steps':>8}")
     for label, result in results.items():
         note = f"   {result.unconverged:.1%} not converged" if result.unconverged else ""
+        note += f"   {result.forecasts:.1f} forecasts a cycle" if result.forecasts > 1 else ""
         print(f"{label:<12}{result.rmse:8.3f}{result.spread:8.3f}{result.crps:8.3f}{result.steps:8.1f}{note}")
     if arguments.plot:
         _draw(results, arguments.plot)

@@ -26,7 +26,7 @@ class Track(NamedTuple):
     def last(self, number: int = 1) -> "Track":
         return Track(self.times[-number:], self.states[-number:])
 
-# %% ../../nbs/api/cycling/forecasts.ipynb #5acbbb98
+# %% ../../nbs/api/cycling/forecasts.ipynb #80cdf447
 class Counted:
     """A model that counts the members that it has advanced."""
 
@@ -72,9 +72,9 @@ class Forecaster:
         allowed = 1e-3 * first.std(axis=0, dtype=float) + 4 * np.finfo(first.dtype).eps * np.abs(first)
         if (gaps := np.where(np.abs(again - first) > allowed, np.abs(again - first), 0)).any():
             raise ValueError(
-                f"Run twice from the same ensemble to t={track.times[-1]:g}, the model gave results that differ "
-                f"by up to {gaps.max():.2g}. A lag runs each interval again, so it needs the same result each "
-                "time. Seed the model's noise from the time, or leave out lag=."
+                f"Run twice from the same ensemble to t={track.times[-1]:g}, the model gave results "
+                f"that differ by up to {gaps.max():.2g}. A lag runs each interval again, so it needs the "
+                "same result each time. Seed the model's noise from the time, or leave out lag=."
             )
 
     def _mended(self, states: list[Array], failed: list[int], time: float) -> list[Array]:

@@ -73,7 +73,7 @@ class Smoothing:
         states = list(found.trajectories)
         return Step(ahead.states[1:], states, replaced, found, Track(ahead.times[1:], states).last())
 
-# %% ../../nbs/api/cycling/schemes.ipynb #53a11c76
+# %% ../../nbs/api/cycling/schemes.ipynb #1a3149fa
 @dataclass(frozen=True)
 class Lagging:
     method: Lagged
@@ -92,15 +92,13 @@ class Lagging:
             replaced += sum(lost)
             return track.states[-1], not any(lost)
 
-        seen = prepared(group, forecast, self.method.localization)
-        found = (
-            None
-            if seen is None
-            else self.method.analyze_behind(track.states[0], forecast, seen, rerun, forecaster.rng)
-        )
-        if found is None:  # nothing was observed, or the window starts again
-            found = self.method.analyze(forecast, group, forecaster.rng)
-            track = track if seen is None else Track([time], [found.ensemble])
+        if (seen := prepared(group, forecast, self.method.localization)) is None:
+            found, restart = self.method.analyze(forecast, group), False
+        else:
+            found, restart = self.method.analyze_behind(
+                track.states[0], forecast, seen, rerun, forecaster.rng
+            )
+        track = Track([time], [found.ensemble]) if restart else track
         return Step(
             [forecast], track.states[-1:], [replaced], found, track.last(self.method.lag), track.states
         )

@@ -6,7 +6,7 @@ __all__ = ['PALETTE', 'color']
 # %% ../../nbs/api/cycling/style.ipynb #59fc9623
 import zlib
 
-# %% ../../nbs/api/cycling/style.ipynb #c004
+# %% ../../nbs/api/cycling/style.ipynb #df710f65
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#999933")
 
 _COLORS = {
@@ -14,13 +14,13 @@ _COLORS = {
     "#888888": ("prior", "free run", "forecast", "SIR"),
     "#0072B2": ("posterior", "analysis", "VFP(GG)", "LVFP(GG)", "ShrVFP(GG)", "VFPS(GG)"),
     "#D55E00": ("observation", "GVFP"),
-    "#009E73": ("VFP(KK)", "VFP(GK)", "LVFP(GK)", "PFF"),
+    "#009E73": ("VFP(KK)", "VFP(GK)", "LVFP(GK)", "PFF", "MVFP"),
     "#E69F00": ("ETKF", "LETKF", "ShrEnSRF"),
     "#CC79A7": ("VFPLn(G)", "GVFPS"),
-    "#56B4E9": ("VFP(GH)", "EnKF"),
-    "#332288": ("ETPF", "LVFPS(GG)"),
+    "#56B4E9": ("VFP(GH)", "EnKF", "wide tail"),
+    "#332288": ("ETPF", "LVFPS(GG)", "GVFPLag"),
     "#882255": ("ETPF2", "SVGD"),
-    "#999933": ("LETKS", "EnKS", "ALDI"),
+    "#999933": ("LETKS", "EnKS", "ALDI", "IEnKS"),
 }
 
 

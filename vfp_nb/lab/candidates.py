@@ -132,7 +132,7 @@ def _lorenz96() -> list[Search]:
             )
     return found
 
-# %% ../../nbs/api/lab/candidates.ipynb #b47c9207
+# %% ../../nbs/api/lab/candidates.ipynb #cc66adc0
 def _ocean() -> list[Search]:
     local: list[_Axis] = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.0, 1.1])]
     shrunk = [
@@ -142,7 +142,7 @@ def _ocean() -> list[Search]:
     ]
     return [Search("ocean", "GVFP", 12, 80, 1, local, {"patch": 0.2}), *shrunk]
 
-
+# %% ../../nbs/api/lab/candidates.ipynb #f12d95d7
 def _chaos63() -> list[Search]:
     inflations: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15, 1.25])
     smoother: list[_Axis] = [

@@ -62,7 +62,7 @@ def _lorenz63_ranks(scale: str) -> list[Trial]:
         for trial in _grid("lorenz63", ["VFP(GG)"], [50], size, alpha=alpha, beta=beta, **plain)
     ]
 
-# %% ../../nbs/api/lab/experiments.ipynb #1b43f2d8
+# %% ../../nbs/api/lab/experiments.ipynb #6368dc4c
 def _lorenz96(scale: str) -> list[Trial]:
     size = _at(scale, (11, 1), (2200, 12), (2200, 12))
     labels = ("LETKF", "LVFP(GG)", "LETKS", "LVFPS(GG)", "LVFP(GK)")
@@ -87,7 +87,7 @@ def _ocean(scale: str) -> list[Trial]:
     alike = _grid("ocean", ("ShrEnSRF", "ShrVFP(GG)"), _at(scale, [], [30], [30]), size, inflation=1.04)
     return published + alike + _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size)
 
-
+# %% ../../nbs/api/lab/experiments.ipynb #b1a141a8
 _UNTUNED = {"surprise": None, "mixing": None}
 
 

@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['Twin', 'twin']
 
-# %% ../../nbs/28_experiments.ipynb #775369b0
+# %% ../../nbs/28_experiments.ipynb #6d568230
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -25,7 +25,7 @@ from ..observing.operators import GivenOperator
 from ..update.analysis import Analysis, quietly
 from ..update.method import Filter
 
-# %% ../../nbs/28_experiments.ipynb #855fd1bf
+# %% ../../nbs/28_experiments.ipynb #02a6fbd8
 @dataclass(frozen=True)
 class Twin:
     """The scores of a twin experiment, after its spin-up."""
@@ -47,6 +47,7 @@ class Twin:
     run: Run = field(repr=False)
     lost: float = 0.0  # the share of cycles with an error of over half the truth's own standard deviation
     forecasts: float = 1.0  # for each member and cycle
+    observed: Array | None = field(default=None, repr=False)  # (times, observations)
 
 # %% ../../nbs/28_experiments.ipynb #e25b3086
 class _Scorer:
@@ -78,7 +79,7 @@ class _FreeRun:
     def analyze(self, prior: Array, observation: object, rng: Seed = None) -> Analysis:
         return Analysis(prior, steps=0)
 
-# %% ../../nbs/28_experiments.ipynb #51c189ef
+# %% ../../nbs/28_experiments.ipynb #bcad30ae
 def twin(
     problem: str | Problem,  # a name such as "lorenz63", "lorenz96-cauchy" or "ocean", or your own
     method: str | Filter = "GVFP",  # a label, which comes with tuned settings; "free run"; or a method
@@ -100,7 +101,7 @@ def twin(
         raise ValueError(f"Options such as {next(iter(options))!r} go with a method's label.")
     noise, first, own = np.random.default_rng(rng).spawn(3)
     truth = true_states(setting, cycles)
-    observations = _observe(setting, truth, noise)
+    values, observations = _observe(setting, truth, noise)
     if setting.first_ensemble is None:
         ensemble = setting.start + setting.spread * first.standard_normal((members, truth.shape[1]))
     else:
@@ -122,17 +123,19 @@ def twin(
             diagnostics=False,
             progress=progress,
         )
-    return _scored(run, scorer, options, time.perf_counter() - start)
+    return replace(_scored(run, scorer, options, time.perf_counter() - start), observed=values)
 
-# %% ../../nbs/28_experiments.ipynb #e4f84ed0
-def _observe(setting: Problem, truth: Array, rng: np.random.Generator) -> Iterator[Observation]:
-    """Noisy observations of the truth, one for each time."""
+# %% ../../nbs/28_experiments.ipynb #16f36b4d
+def _observe(setting: Problem, truth: Array, rng: np.random.Generator) -> tuple[Array, Iterator[Observation]]:
+    """Noisy values of the truth, and the same as one observation for each time."""
     size = truth.shape[1] if setting.operator is None else _observed(setting.operator, truth)
     pattern = Observation(
         np.zeros(size), setting.error, setting.operator, adjoint=setting.adjoint, coords=setting.observed_at
     )
     values = setting.error.sample(pattern.predict(truth), rng)
-    return (altered(pattern, values=row, time=(k + 1) * setting.interval) for k, row in enumerate(values))
+    return values, (
+        altered(pattern, values=row, time=(k + 1) * setting.interval) for k, row in enumerate(values)
+    )
 
 
 def _scored(run: Run, scorer: _Scorer, options: dict[str, object], seconds: float) -> Twin:

@@ -57,7 +57,7 @@ def _marginals(seen: Array, precision: Array, pull: Array) -> tuple[Array, Array
             variance[j] += row[j] * row[j]
     return mean, variance
 
-# %% ../../nbs/13_gaussian_flow.ipynb #c9316718
+# %% ../../nbs/13_gaussian_flow.ipynb #59f7c0d5
 class _State(NamedTuple):
     """Of the flow at every pair of a place and an observation."""
 
@@ -82,7 +82,7 @@ def _step(
     left: Array,
     tolerance: float,
 ) -> int:
-    """One damped step at each place whose residual, in `left`, is still too large. Returns how many remain."""
+    """One damped step at each place whose residual, in `left`, is too large. Returns how many remain."""
     remaining = 0
     for k in range(len(left)):
         if not tolerance <= left[k] < np.inf:

@@ -16,7 +16,7 @@ from .lanczos import LocalSites
 from .shared import Shared
 from .tail import WIDER, expected_log_likelihood, tail_weight
 
-# %% ../../nbs/api/update/blend.ipynb #91b75735
+# %% ../../nbs/api/update/blend.ipynb #8fe34983
 class Shape(NamedTuple):
     """How a prior differs from one Gaussian."""
 
@@ -28,7 +28,7 @@ class Tail(NamedTuple):
     """What the places need to know of the wide tail."""
 
     sites: LocalSites  # as fitted under the wide prior
-    excess: Array  # for each observation, the log-likelihood that those sites miss, less that which the usual ones miss
+    excess: Array  # the log-likelihood that each of those sites misses, less what the usual one misses
 
     def take(self, which: Array) -> "Tail":
         return Tail(self.sites.take(which), self.excess[which])
@@ -102,7 +102,7 @@ def _kernels(matrices: Array, forces: Array, width: float) -> tuple[Array, Array
     gaps = (shared - middle[..., None]) * (spread * np.sqrt(weights * luck[:, None]))[:, None]
     return mean + spread * (middle - 1 / members), covariances + gaps @ gaps.mT, effective
 
-# %% ../../nbs/api/update/blend.ipynb #cd97f74f
+# %% ../../nbs/api/update/blend.ipynb #84f8f555
 def _tail_weights(
     usual: _System, wide: _System, tail: Tail, surprise: float, tiles: Tiles, chosen: range
 ) -> Array:
@@ -149,7 +149,7 @@ def blend_tiles(
     surprise: Array,
     undo: bool,
 ) -> None:
-    """Transform in place the columns of places that are not plain, clear them in `todo`, and note their `surprise`."""
+    """Transform the places that are not plain, clear them in `todo`, note their `surprise`."""
     total, step = len(tiles.starts) - 1, max(1, 4000 // len(columns) ** 2)
     for low in range(0, total, step):
         places, means, covariances, weights = _moments(

@@ -94,7 +94,7 @@ def symmetric_roots(matrix: Array) -> tuple[Array, Array]:
     """The symmetric root of a positive definite matrix, and its inverse."""
     return _roots(matrix, 0.0)
 
-# %% ../../nbs/04_etkf.ipynb #930387fb
+# %% ../../nbs/04_etkf.ipynb #6341e852
 @kernel
 def _transform(
     loadings: Array,
@@ -137,7 +137,7 @@ def _transform(
 def move_places(
     loadings: Array, starts: Array, which: Array, sites: Sites, owned: Array, targets: Array, undo: bool
 ) -> Array:
-    """Transform the rows `owned[k]:owned[k + 1]` of `targets` by the sites of place k. Returns their means' shifts."""
+    """Transform the rows `owned[k]:owned[k + 1]` of `targets` as place k. Returns their means' shifts."""
     return _transform(loadings, starts, which, sites.precision, sites.pull, owned, targets, undo)
 
 

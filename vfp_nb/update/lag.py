@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = ['Fit', 'Rerun', 'Lagged']
 
-# %% ../../nbs/27_lagged_flow.ipynb #63293045
+# %% ../../nbs/27_lagged_flow.ipynb #b30765d2
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -17,14 +18,12 @@ from .analysis import Analysis
 from .bounds import space_within
 from .etkf import Transform
 from .method import Method
+from .steps import Passage
 
-# %% ../../nbs/27_lagged_flow.ipynb #72f44517
-Fit = Callable[
-    [Array, bool], Transform
-]  # from predictions of the prior members, with the wide tail or without
-Rerun = Callable[
-    [Array], tuple[Array, bool]
-]  # from the window's start to the present; False if members were lost
+# %% ../../nbs/27_lagged_flow.ipynb #41942af8
+_TAKEOVER = 0.1  # the weight at which the wide tail restarts the window
+Fit = Callable[[Array, bool], Transform]  # from the prior's predictions, and whether to use the tail
+Rerun = Callable[[Array], tuple[Array, bool]]  # to the present; and whether all members survived
 
 
 def _distance(members: Array, before: Array) -> float:
@@ -33,7 +32,42 @@ def _distance(members: Array, before: Array) -> float:
     ratios = np.einsum("ei,ei->i", moves, moves) / (np.einsum("ei,ei->i", deviations, deviations) + 1e-300)
     return math.sqrt(ratios.sum() / len(ratios))
 
-# %% ../../nbs/27_lagged_flow.ipynb #318adf09
+
+class _Passes:
+    """The analysis at the window's start, as it is refined."""
+
+    def __init__(self, passage: Passage, fit: Fit, local: bool) -> None:
+        self._local, self._surrogate, self._damping = local, passage.alongside, 1.0
+        self._passage, self._fit, self._size = passage, fit, passage.start.shape[1]
+        # A small move at the start can be a large one at the present, so the predictions count too.
+        self._watched = slice(0 if local else None)
+        self._moved = np.hstack([passage.start, passage.alongside[:, self._watched]])
+        self.moves: list[float] = []
+        weights = self._move(passage.alongside, not local)
+        self.surprise = None if weights is None else weights[: self._size]
+
+    def _move(self, surrogate: Array, tailed: bool) -> Array | None:
+        self.transform = self._fit(surrogate, tailed)
+        before, self._moved = self._moved, np.hstack([self._passage.start, surrogate[:, self._watched]])
+        weights = self.transform.apply(self._moved)
+        self.moves.append(_distance(self._moved, before))
+        return weights
+
+    def members(self) -> Array:
+        return self._passage.restore(self._moved[:, : self._size].copy())
+
+    def refit(self, predicted: Array) -> bool:
+        """Analyse again, given what the last analysis came to predict. False if that is not worth a run."""
+        self._moved[:, self._size :], surrogate = predicted[:, self._watched], predicted.copy()
+        self.transform.undo(surrogate)
+        if self._local:  # neighbouring places undo each other's work only roughly, and can run away
+            if len(self.moves) > 1 and self.moves[-1] > 0.8 * self.moves[-2]:
+                self._damping /= 2
+            self._surrogate = surrogate = self._surrogate + self._damping * (surrogate - self._surrogate)
+        self._move(surrogate, self.surprise is not None and bool(self.surprise.any()))
+        return self.moves[-1] >= 0.03 and not (self._local and self.moves[-1] > 2 * max(self.moves[0], 1))
+
+# %% ../../nbs/27_lagged_flow.ipynb #ca63996a
 @dataclass(frozen=True, kw_only=True)
 class Lagged(Method):
     """A method that can analyse the newest observations some intervals behind the present."""
@@ -59,41 +93,45 @@ class Lagged(Method):
     def _settled(self, transform: Transform) -> bool:
         return True
 
+    def _has_tail(self) -> bool:
+        return False
+
     def analyze_behind(
         self, start: Array, now: Array, observation: Observation, rerun: Rerun, rng: np.random.Generator
+    ) -> tuple[Analysis, bool]:
+        # The analysis at the present, and whether the window must start again there.
+        if self.localization is None or not self._has_tail():
+            found = self._through_window(start, now, observation, rerun, rng)
+            return found or self.analyze(now, observation, rng), found is None
+        unmixed = replace(self, mixing=0.0)  # so that the members of two analyses correspond
+        present = unmixed.analyze(now, observation, rng)
+        weights = cast(Array, present.surprise)
+        restart = bool(weights.max() > _TAKEOVER)
+        found = (
+            Lagged._through_window(unmixed if restart else self, start, now, observation, rerun, rng)
+            or present
+        )
+        share = np.clip(weights / _TAKEOVER - 0.5, 0, 1).astype(now.dtype) * restart
+        ensemble = np.where(
+            share < 1, found.ensemble + share * (present.ensemble - found.ensemble), present.ensemble
+        )
+        return replace(found, ensemble=ensemble, surprise=weights), restart
+
+    def _through_window(
+        self, start: Array, now: Array, observation: Observation, rerun: Rerun, rng: np.random.Generator
     ) -> Analysis | None:
-        # None if the wide tail takes over: then the window should start again at the present.
         predicted = predictions(observation, now.astype(float))
         passage = self._passage(start, observation, space_within(self.bounds, start), rng, predicted)
         factor = self._inflation.after(lambda: passage.alongside, observation)
-        fit, surrogate, size = self._fitter(passage.alongside, observation), passage.alongside, start.shape[1]
-        # A small move at the start can be a large one at the present, so the predictions are watched too.
-        watched = slice(None if self.localization is None else 0)
-        before, ensemble, moves, tailed = (
-            np.hstack([passage.start, surrogate[:, watched]]),
-            start,
-            list[float](),
-            True,
-        )
+        passes = _Passes(passage, self._fitter(passage.alongside, observation), self.localization is not None)
+        if passes.surprise is not None and passes.surprise[0] > _TAKEOVER:
+            return None
         while True:
-            transform, members = fit(surrogate, tailed), np.hstack([passage.start, surrogate[:, watched]])
-            weights = transform.apply(members)
-            if not moves:
-                surprise, tailed = (
-                    None if weights is None else weights[:size],
-                    weights is not None and bool(weights.any()),
-                )
-                if weights is not None and self.localization is None and weights[0] > 0.1:
-                    return None
-            moves.append(_distance(members, before))
-            if len(moves) > 1 and moves[-1] < 0.03:
+            now, whole = rerun(passes.members())
+            if not whole or len(passes.moves) == (self.passes or max(2, 12 // self.lag)):
                 break
-            ensemble = passage.restore(members[:, :size].copy())
-            now, whole = rerun(ensemble)
-            if len(moves) == (self.passes or max(2, 12 // self.lag)) or not whole:
-                break
-            surrogate = np.array(predictions(observation, now.astype(float)))
-            before, members[:, size:] = members, surrogate[:, watched]
-            transform.undo(surrogate)
-        converged = self._settled(transform) and (len(moves) == 1 or moves[-1] < 1)
-        return Analysis(ensemble, converged, len(moves), tuple(moves), factor, surprise=surprise)
+            if not passes.refit(predictions(observation, now.astype(float))):
+                break  # the last run stands
+        moves = tuple(passes.moves)
+        converged = self._settled(passes.transform) and (len(moves) == 1 or moves[-1] < 1)
+        return Analysis(now, converged, len(moves), moves, factor, surprise=passes.surprise)

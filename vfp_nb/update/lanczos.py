@@ -119,7 +119,7 @@ def _iterate(work: _Work, rows: int, allowed: Array, unsettled: Array) -> int:
                 new[e, b] *= scale[b]
     return len(work.diagonal)
 
-# %% ../../nbs/api/update/lanczos.ipynb #30a3ae21
+# %% ../../nbs/api/update/lanczos.ipynb #74833681
 @kernel
 def _combine(work: _Work, steps: int, fractions: Array, undo: bool, shift: Array) -> None:
     """Leave the transformed unit vectors in `basis[-1]`, and their pull on the mean in `shift`."""
@@ -153,7 +153,7 @@ def _combine(work: _Work, steps: int, fractions: Array, undo: bool, shift: Array
 
 @kernel
 def _gather(work: _Work, sites: LocalSites, which: Array, tapers: Array, size: Array, reach: Array) -> None:
-    """Copy a tile's observations into `work`. Bounds each lane's eigenvalues by `size`, and its mean weights by `reach`."""
+    """Copy a tile into `work`. Bounds each lane's eigenvalues by `size`, and its mean weights by `reach`."""
     members, lanes = work.force.shape
     for b in range(lanes):
         size[b] = reach[b] = 0
@@ -240,11 +240,11 @@ def _transform(
                         columns[e, variable[b]] = centre + length[b] * work.basis[-1, e, b]
     return products
 
-# %% ../../nbs/api/update/lanczos.ipynb #f8c3a877
+# %% ../../nbs/api/update/lanczos.ipynb #dbdec36b
 def transform_tiles(
     sites: LocalSites, tiles: Tiles, owned: Array, columns: Array, todo: Array, tolerance: float, undo: bool
 ) -> int:
-    """Transform in place the `columns` marked in `todo`, and clear the marks of those that settled. Returns the rows multiplied."""
+    """Transform the `columns` marked in `todo`, and clear those that settled. Returns the rows used."""
     starts = tiles.starts.tolist()
     members, rows, steps = (
         len(columns),

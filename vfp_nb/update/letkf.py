@@ -25,7 +25,7 @@ from .lanczos import LocalSites, transform_tiles
 from .shared import shared_sites, tamed
 from .tail import WIDER, TailedTransform
 
-# %% ../../nbs/20_letkf.ipynb #3ea8ad9f
+# %% ../../nbs/20_letkf.ipynb #163dbf68
 class _Task(NamedTuple):
     region: Region
     columns: Array  # (members, the region's variables)
@@ -38,7 +38,7 @@ class _Task(NamedTuple):
 
 
 def _few_values(task: _Task, tiles: Tiles) -> Array | bool:
-    """Which variables of these tiles are at places that own so few that the matrix-free form is the cheaper."""
+    """Which variables of these tiles are at places with so few that the matrix-free form is cheaper."""
     members, number, owned = len(task.columns), len(tiles.starts) - 1, task.region.owned
     rows = len(tiles.which) / number
     most = (1.5 * rows * members**2 + 25 * members**3 + 1e5) / (12 * (4 * rows + 30) * members)

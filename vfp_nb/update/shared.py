@@ -15,7 +15,7 @@ from ..observing.observations import Observation
 from .etkf import Batch, Sites, Solver
 from .lanczos import LocalSites
 
-# %% ../../nbs/api/update/shared.ipynb #5087a6b6
+# %% ../../nbs/api/update/shared.ipynb #e10534e7
 Marginals = Callable[[LocalSites, Array], tuple[Array, Array, Array]]
 
 
@@ -42,7 +42,7 @@ def shared_sites(
     observation: Observation,
     trust: Array,
     solver: Solver,
-    marginals: Marginals,  # for some observations: the shift and variance at their places, and their own tapers there
+    marginals: Marginals,  # for some observations: the shift, variance and own taper at their places
     tolerance: float,
     max_steps: int,
 ) -> Shared:
