@@ -30,8 +30,8 @@ check: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/python nbs/_tools/check_export.py
 
-bench: $(VENV)/.core .venv-dapper/.ready
-	$(BIN)/python benchmarks/run.py --dapper .venv-dapper/bin/python
+bench: $(VENV)/.dev .venv-dapper/.ready .venv-nedas/.ready .release
+	$(BIN)/python benchmarks/run.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -44,8 +44,17 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ $(VENV)/.core
 
-# DAPPER pins its own versions of NumPy and others, so it lives apart.
+# The peers pin their own versions of NumPy and others, so they live apart.
 .venv-dapper/.ready:
 	$(PYTHON) -m venv .venv-dapper
 	.venv-dapper/bin/python -m pip install --quiet dapper==1.7.1
 	touch $@
+
+.venv-nedas/.ready:
+	$(PYTHON) -m venv .venv-nedas
+	.venv-nedas/bin/python -m pip install --quiet nedas==1.3.2 numba
+	touch $@
+
+# Release 0.1.0, to compare with.
+.release:
+	mkdir -p $@.new && git archive fc8988a vfp_nb | tar -x -C $@.new && mv $@.new $@

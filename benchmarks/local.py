@@ -1,4 +1,4 @@
-"""Time whole local analyses: local.py CASE... It runs under any release, and for NEDAS without ours."""
+"""Time whole local analyses: local.py [NEDAS] CASE... It runs under any release, and for NEDAS without ours."""
 
 import json
 import sys
@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 
 class Case(NamedTuple):
-    """A periodic grid with a tenth of its places observed. Radius 3.5 gives each place about 50 observations."""
+    """A periodic grid with a tenth observed. Radius 3.5 gives each place about 50 observations."""
 
     members: int = 40
     side: int = 100
@@ -41,6 +41,7 @@ CASES = {
     "mixture": Case(method="MVFP"),
     "mixture, Cauchy": Case(method="MVFP", law="cauchy"),
     "10 members": Case(members=10),
+    "200 members": Case(members=200),
     "12 observations a place": Case(radius=1.75),
     "100,000 places": Case(side=316),
 }
@@ -54,7 +55,11 @@ def problem(case: Case) -> tuple[Any, Any, Any, Any]:
     fields /= fields[0].std()
     places = np.tile(np.indices((case.side, case.side), float).reshape(2, -1).T, (case.levels, 1))
     seen = np.sort(rng.choice(count, count // 10, replace=False))
-    noise = rng.standard_normal(len(seen)) if case.law == "gaussian" else rng.standard_t(1 if case.law == "cauchy" else 4, len(seen))
+    noise = (
+        rng.standard_normal(len(seen))
+        if case.law == "gaussian"
+        else rng.standard_t(1 if case.law == "cauchy" else 4, len(seen))
+    )
     return fields[1:].astype(case.dtype), places, seen, fields[0, seen] + case.std * noise
 
 
@@ -63,14 +68,26 @@ def ours(case: Case) -> Callable[[], Any]:
     import vfp_nb as vfp
 
     prior, places, seen, values = problem(case)
-    law = {"gaussian": vfp.GaussianError(std=case.std), "student": vfp.StudentError(df=4, scale=case.std), "cauchy": vfp.CauchyError(scale=case.std)}[case.law]
+    law = {
+        "gaussian": vfp.GaussianError(std=case.std),
+        "student": vfp.StudentError(df=4, scale=case.std),
+        "cauchy": vfp.CauchyError(scale=case.std),
+    }[case.law]
     # On the sphere every place has the same area, as on the grid.
     lat, lon = np.degrees(np.arcsin(2 * (places[:, 0] + 0.5) / case.side - 1)), places[:, 1] * 360 / case.side
     kilometres = case.radius * 6371 * np.sqrt(4 * np.pi) / case.side
 
     def analysis() -> Any:
-        local = vfp.Localization.sphere(lat, lon, kilometres) if case.sphere else vfp.Localization(places, case.radius, case.side)
-        return vfp.method(case.method, localization=local).analyze(prior, vfp.Observation(values, law, seen)).ensemble
+        local = (
+            vfp.Localization.sphere(lat, lon, kilometres)
+            if case.sphere
+            else vfp.Localization(places, case.radius, case.side)
+        )
+        return (
+            vfp.method(case.method, localization=local)
+            .analyze(prior, vfp.Observation(values, law, seen))
+            .ensemble
+        )
 
     return analysis
 
@@ -87,10 +104,16 @@ def nedas(case: Case) -> Callable[[], Any]:
         z = np.hypot(*np.minimum(gaps, case.side - gaps).T) / (1.7788 * case.radius)
         z, near = z[z < 2], np.flatnonzero(z < 2)
         far = np.maximum(z, 1)
-        taper = np.where(z < 1, np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z), (2 - far) ** 4 * (far * (far + 2) - 0.5) / (12 * far))
+        taper = np.where(
+            z < 1,
+            np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z),
+            (2 - far) ** 4 * (far * (far + 2) - 0.5) / (12 * far),
+        )
         zeros, one = np.zeros(len(near)), np.zeros(1)
         given = prior[:, seen[near]].copy(), values[near], zeros + case.std, np.sqrt(taper)
-        calls.append((*given, one, zeros, 1.0, everywhere, one, zeros, 1.0, everywhere, np.ones((len(near), 1))))
+        calls.append(
+            (*given, one, zeros, 1.0, everywhere, one, zeros, 1.0, everywhere, np.ones((len(near), 1)))
+        )
 
     def analysis() -> Any:
         columns, rotation = prior.T.copy()[:, :, None], np.eye(case.members)
@@ -103,7 +126,7 @@ def nedas(case: Case) -> Callable[[], Any]:
 
 def measured(build: Callable[[Case], Callable[[], Any]], case: Case) -> dict[str, Any]:
     """The best time of as many turns as fit in a second, and a few of the members to compare."""
-    build(case._replace(side=40))()  # loads the compiled kernels
+    build(case._replace(side=30))()  # loads the compiled kernels
     analysis, times = build(case), []
     while sum(times) < 1:
         start = time.perf_counter()

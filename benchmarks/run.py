@@ -1,4 +1,4 @@
-"""Run the benchmarks on an idle machine and store them: run.py --dapper PYTHON [SECTION ...]."""
+"""Run the benchmarks on an idle machine and store them: run.py [SECTION ...], after make bench."""
 
 import argparse
 import json
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from integrators import work_precision
+from local import CASES, ours
 from timing import ONE_THREAD, in_process, race
 
 import vfp_nb as vfp
@@ -21,19 +22,21 @@ from vfp_nb.lab.presets import configure, tuned
 from vfp_nb.lab.problems import named_problem
 
 HERE = Path(__file__).resolve().parent
+DAPPER, NEDAS = (HERE.parent / f".venv-{name}/bin/python" for name in ("dapper", "nedas"))
+RELEASE = {"PYTHONPATH": str(HERE.parent / ".release")}  # release 0.1.0, unpacked from git
 TABLE = HERE.parent / "nbs" / "results" / "benchmarks.json"
 
 
-def cycles(dapper: str) -> list[dict[str, Any]]:
-    """Whole twin experiments, each in a process of its own with one thread. The best of three turns."""
+def cycles() -> list[dict[str, Any]]:
+    """Whole twin experiments, each in a process of its own with one thread. The best of two turns."""
     entries = [("lorenz63", label) for label in ("DAPPER", "VFP(GG)", "GVFP", "ETKF")]
     entries += [("lorenz96", label) for label in ("DAPPER", "GVFP", "LVFP(GG)", "LETKF")]
     turns = [
         [
-            in_process(dapper if label == "DAPPER" else sys.executable, HERE / "cycles.py", problem, label)
+            in_process(DAPPER if label == "DAPPER" else sys.executable, HERE / "cycles.py", problem, label)
             for problem, label in entries
         ]
-        for _ in range(3)
+        for _ in range(2)
     ]
     best = (min(runs, key=lambda run: run["cycle_ms"]) for runs in zip(*turns))
     return [{"problem": problem, "method": label} | run for (problem, label), run in zip(entries, best)]
@@ -48,7 +51,7 @@ def start_up() -> dict[str, float]:
 
         def python(code: str, **environment: str) -> Any:
             return partial(
-                subprocess.run, [sys.executable, "-c", code], check=True, env=settings | environment
+                subprocess.run, [sys.executable, "-P", "-c", code], check=True, env=settings | environment
             )
 
         python("import numba, vfp_nb; vfp_nb.twin('lorenz96-cauchy', 'GVFP', cycles=2)")()
@@ -56,51 +59,70 @@ def start_up() -> dict[str, float]:
             {"scipy": python("import scipy.linalg, scipy.sparse.linalg"), "vfp_nb": python("import vfp_nb")},
             7,
         )
-        first = python(
-            "import vfp_nb; vfp_nb.twin('lorenz96-cauchy', 'GVFP', cycles=2)", NUMBA_CACHE_DIR=cache
+        twin = "import vfp_nb; vfp_nb.twin('lorenz96-cauchy', 'GVFP', cycles=2)"
+        first, old = python(twin, NUMBA_CACHE_DIR=cache), python(twin, NUMBA_CACHE_DIR=cache, **RELEASE)
+        return (
+            times | race({"first run": first, "first run of 0.1.0": old}, 1) | race({"second run": first}, 1)
         )
-        return times | race({"first run": first}, 1) | race({"second run": first}, 1)
 
 
-def local_cost() -> dict[str, float]:
-    """Milliseconds for one local analysis of Lorenz '96, on forecasts from a cycling filter."""
-    times, local = {}, vfp.Localization(np.arange(40), 5, 40)
-    for problem, gate in (("lorenz96", None), ("lorenz96-cauchy", 2.0)):
-        setting, rng, forecasts = named_problem(problem), np.random.default_rng(0), []
-        flow, kalman = (
-            vfp.GaussianVFP(localization=local, inflation=1.02),
-            vfp.ETKF(localization=local, inflation=1.02, gate=gate),
-        )
-        truth = vfp.twin(problem, flow, 20, 300, 0).truth
-        seen = [
-            vfp.Observation(setting.error.sample(x, rng), setting.error, time=0.05 * k)
-            for k, x in enumerate(truth)
-        ]
-        vfp.assimilate(
-            flow, setting.model, truth[0] + rng.normal(size=(20, 40)), seen, callback=forecasts.append
-        )
-        cases = [(cycle.forecast, one) for cycle, one in zip(forecasts[100:], seen[100:])]
-
-        def analyses(method: Any, cases: Any = cases) -> None:
-            for case in cases:
-                method.analyze(*case)
-
-        found = race(
-            {f"{problem} GVFP": partial(analyses, flow), f"{problem} LETKF": partial(analyses, kalman)}, 5
-        )
-        times |= {name: 1e3 * seconds / len(cases) for name, seconds in found.items()}
-    return times
+def local() -> dict[str, dict[str, float]]:
+    """Seconds for whole local analyses, here and by the peers, and how far their members are from ours."""
+    table: dict[str, dict[str, float]] = {}
+    for name, case in CASES.items():
+        commands = {"ours": partial(in_process, sys.executable, HERE / "local.py", name)}
+        if name in list(CASES)[:10]:
+            commands["0.1.0"] = partial(in_process, sys.executable, HERE / "local.py", name, **RELEASE)
+        if name in list(CASES)[:3]:
+            commands["NEDAS"] = partial(in_process, NEDAS, HERE / "local.py", "NEDAS", name)
+        runs = {who: command()[name] for who, command in commands.items()}
+        table[name] = {who: run["seconds"] for who, run in runs.items()}
+        for who in list(runs)[1:] if case.law == "gaussian" else []:
+            theirs = np.array(runs[who]["sample"])
+            table[name][f"gap to {who}"] = np.max(
+                np.abs(runs["ours"]["sample"] - theirs) / theirs.std(axis=0)
+            )
+    return table
 
 
-def scaling() -> dict[str, float]:
-    """Seconds for a local analysis with 40 members and a tenth of the state observed."""
-    run = partial(in_process, sys.executable, HERE / "scaling.py")
+def variants() -> dict[str, float]:
+    """Seconds for variants of one local analysis that take turns in one process."""
+    names = [
+        "40 members",
+        "Student",
+        "Cauchy",
+        "float32",
+        "20 members",
+        "Student, 20 members",
+        "Cauchy, 20 members",
+    ]
+    return race({name: ours(CASES[name]) for name in names}, 12)
+
+
+def cores() -> dict[str, float]:
+    """Seconds for a local analysis of 100,000 places on one core and on two."""
+    analysis = ours(CASES["100,000 places"])
+
+    def on(threads: str) -> None:
+        os.environ["VFP_THREADS"] = threads
+        analysis()
+        os.environ["VFP_THREADS"] = "1"
+
+    return race({"one": partial(on, "1"), "two": partial(on, "2")}, 7)
+
+
+def small() -> dict[str, dict[str, float]]:
+    """Milliseconds for one analysis of Lorenz '63, here and in release 0.1.0. The best of three turns."""
+    run = partial(in_process, sys.executable, HERE / "small.py", "GVFP", "ETKF", "VFP(GG)")
+    turns = [{"ours": run("MVFP"), "0.1.0": run(**RELEASE)} for _ in range(3)]
     return {
-        "1e5, one core": min(run(100_000)[0] for _ in range(2)),
-        "1e5, two cores": min(run(100_000, VFP_THREADS="2")[0] for _ in range(2)),
-        "1e6, two cores": run(1_000_000, VFP_THREADS="2")[0],
-        "extra memory, in ensembles": run(1_000_000, "trace", VFP_THREADS="2")[1],
+        who: {name: min(turn[who][name] for turn in turns) for name in times}
+        for who, times in turns[0].items()
     }
+
+
+def scaling() -> dict[str, Any]:
+    return in_process(sys.executable, HERE / "scaling.py")
 
 
 def ocean() -> dict[str, float]:
@@ -147,11 +169,13 @@ def window() -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dapper", required=True, help="the Python of an environment that has DAPPER")
     parser.add_argument("sections", nargs="*", help="by default all")
     arguments = parser.parse_args()
-    sections = {"cycles": partial(cycles, arguments.dapper), "integrators": work_precision}
-    sections |= {function.__name__: function for function in (start_up, local_cost, scaling, ocean, window)}
+    sections = {
+        function.__name__: function
+        for function in (cycles, start_up, local, variants, cores, small, scaling, ocean, window)
+    }
+    sections["integrators"] = work_precision
     table = json.loads(TABLE.read_text()) if arguments.sections and TABLE.exists() else {}
     table |= {
         "format_version": 1,

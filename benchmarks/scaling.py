@@ -1,32 +1,72 @@
-"""Time one local analysis of a large ring: scaling.py VARIABLES. VFP_THREADS sets the cores."""
+"""Where a local analysis spends its memory and its time. Prints both as JSON."""
 
 import json
-import sys
 import time
 import tracemalloc
 
 import numpy as np
+from local import CASES, Case, ours
+from numba import njit
 
-import vfp_nb as vfp
+from vfp_nb.update import letkf
 
 
-def analysis(size: int) -> tuple[float, float]:
-    """Seconds, and the peak of extra memory in ensembles. The neighbour search is included."""
-    rng = np.random.default_rng(0)
-    prior = rng.standard_normal((40, size))
-    observation = vfp.Observation(
-        rng.normal(size=size // 10), vfp.GaussianError(std=1.0), np.arange(0, size, 10)
-    )
-    if trace := len(sys.argv) > 2:  # tracing slows the run, so it has one of its own
-        tracemalloc.start()
-    start = time.perf_counter()
-    local = vfp.Localization(np.arange(size), radius=20, period=size)
-    vfp.GaussianVFP(localization=local, inflation=1.02).analyze(prior, observation)
-    seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1] if trace else 0
+def memory(case: Case) -> float:
+    """The peak in megabytes, with the prior and the result."""
+    ours(case._replace(side=30))()
+    analysis = ours(case)
+    tracemalloc.start()
+    size = analysis().nbytes
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / prior.nbytes
+    return (peak + size) / 1e6
+
+
+@njit
+def multiply(loadings: np.ndarray, vectors: np.ndarray, times: int) -> None:
+    seen, new = loadings @ vectors, np.empty_like(vectors)
+    for _ in range(times):
+        np.dot(loadings, vectors, seen)
+        np.dot(loadings.T, seen, new)
+
+
+def products(case: Case) -> dict[str, float]:
+    """The analysis, beside nothing but as many matrix products of the same size."""
+    original, counts = letkf.transform_tiles, []
+
+    def counting(sites, tiles, *rest):
+        counts.append(
+            (
+                original(sites, tiles, *rest),
+                len(tiles.which),
+                len(tiles.starts) - 1,
+                np.count_nonzero(tiles.tapers),
+            )
+        )
+
+    analysis, letkf.transform_tiles = ours(case), counting
+    analysis()
+    letkf.transform_tiles = original
+    multiplied, rows, tiles, pairs = np.sum(counts, axis=0)
+    loadings, vectors = np.ones((rows // tiles, case.members)), np.ones((case.members, 16))
+    best = {"analysis": np.inf, "products": np.inf}
+    for _ in range(6):
+        for name, work in zip(
+            best, (analysis, lambda: multiply(loadings, vectors, multiplied // len(loadings)))
+        ):
+            start = time.perf_counter()
+            work()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best | {"steps": multiplied / rows, "in reach": pairs / (16 * rows)}
 
 
 if __name__ == "__main__":
-    analysis(10_000)
-    print(json.dumps(analysis(int(sys.argv[1]))))
+    large = CASES["100,000 places"]
+    sizes = {"float64": large, "float32": large._replace(dtype="f4")}
+    sizes |= {
+        "mixture": CASES["mixture"]._replace(side=50),
+        "mixture, four times the state": CASES["mixture"],
+    }
+    found = {"memory": {name: memory(case) for name, case in sizes.items()}}
+    found["products"] = {name: products(CASES[name]) for name in ("20 members", "40 members", "100 members")}
+    print(json.dumps(found))

@@ -9,7 +9,7 @@ import vfp_nb as vfp
 ROOT = Path(__file__).resolve().parents[1]
 UNIT = vfp.GaussianError(std=1.0)
 FILTERS = [
-    "GVFP", "local GVFP", "VFP(GG)", "VFP(KK)", "VFP(LH)", "VFP(MG)", "VFPLn(G)",
+    "GVFP", "local GVFP", "MVFP", "local MVFP", "VFP(GG)", "VFP(KK)", "VFP(LH)", "VFP(MG)", "VFPLn(G)",
     "LVFP(GG)", "LVFP(GK)", "ShrVFP(GG)", "SVGD", "MPF", "local PFF", "ALDI",
     "ETKF", "LETKF", "EnKF", "ShrEnSRF", "SIR", "ETPF", "ETPF2", "4DVar", "En4DVar",
 ]  # fmt: skip

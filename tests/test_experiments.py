@@ -15,6 +15,8 @@ from vfp_nb.lab.candidates import SEARCHES
 from vfp_nb.lab.search import tune
 from vfp_nb.lab.sweep import _key, _resolved, read_table
 
+pytestmark = pytest.mark.slow
+
 
 def stored(name):
     rows = {_key(row): row for row in read_table(ROOT / "nbs/results" / f"{name}.jsonl")}

@@ -1,15 +1,19 @@
 """Localization, against dense algebra and across executors."""
 
 import multiprocessing
+import os
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import UNIT, build, kalman
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.linalg import sqrtm
 
 import vfp_nb as vfp
@@ -45,20 +49,168 @@ def test_local_flow_is_the_textbook_letkf(seed, members, std):
         np.testing.assert_allclose(found.ensemble, expected, atol=1e-5)
 
 
-def test_each_place_runs_its_own_flow_with_a_tapered_likelihood(rng):
+def dense_letkf(prior, predicted, weights, innovations):
+    """The transform by one SVD at each variable. `weights` are (variables, observations)."""
+    a, y, out = prior - prior.mean(axis=0), predicted - predicted.mean(axis=0), prior.copy()
+    for i, row in enumerate(np.sqrt(weights / (len(prior) - 1))):
+        u, s, vt = np.linalg.svd(y * row, full_matrices=False)
+        along = u.T @ a[:, i]
+        out[:, i] += u @ (along / np.sqrt(1 + s**2) - along) + along * s / (1 + s**2) @ vt @ (
+            row * innovations
+        )
+    return out
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    members=st.sampled_from([3, 10, 40, 100]),
+    count=st.sampled_from([3, 30, 300]),
+    std=st.sampled_from([1e-4, 1e-2, 0.1, 1.0, 100.0]),
+    levels=st.sampled_from([1, 3, 30]),
+    surprise=st.sampled_from([1, 30]),
+)
+@settings(max_examples=60)
+def test_members_are_within_1e_5_of_the_dense_transform(seed, members, count, std, levels, surprise):
+    rng = np.random.default_rng(seed)
+    coords = np.repeat(rng.uniform(0, 10, 60 // levels), levels)
+    units = 10.0 ** rng.integers(-8, 9, 60)
+    prior = (
+        rng.normal(size=(members, 60)) + 3 * np.sin(coords + rng.normal(size=(members, 1))) + 100
+    ) * units
+    seen = rng.integers(0, 60, count)  # with repeats
+    errors = std * units[seen] * rng.uniform(0.5, 2, count)
+    values = prior[0, seen] + surprise * errors * rng.normal(size=count)
+    weights = taper(coords[:, None] - coords[seen], 1.0) / errors**2
+    expected = dense_letkf(
+        prior, prior[:, seen], np.maximum(weights, 0), values - prior[:, seen].mean(axis=0)
+    )
+    found = vfp.GaussianVFP(localization=vfp.Localization(coords, 1.0)).analyze(
+        prior, vfp.Observation(values, vfp.GaussianError(std=errors), seen)
+    )
+    assert np.abs((found.ensemble - expected) / expected.std(axis=0, ddof=1)).max() < 1e-5
+
+
+@pytest.mark.parametrize("geometry", ["line", "torus", "sphere", "levels"])
+def test_the_compiled_search_finds_the_neighbours_of_a_brute_force_one(rng, geometry):
+    coords, seen = rng.uniform([-90, 0, 0], [90, 360, 9], (1500, 3)), rng.choice(1500, 120)
+    gaps = np.abs(coords[:, None] - coords[seen])
+    lat, lon = np.radians(coords[:, :2].T)
+    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    chord = 6371 * np.linalg.norm(unit[:, None] - unit[seen], axis=2) / 700
+    local, distance = {
+        "line": (vfp.Localization(coords[:, 0], 1), gaps[..., 0]),
+        "torus": (
+            vfp.Localization(coords[:, :2], 8, [180, 360]),
+            np.linalg.norm(np.minimum(gaps[..., :2], [180, 360] - gaps[..., :2]), axis=2) / 8,
+        ),
+        "sphere": (vfp.Localization.sphere(*coords.T[:2], 700), chord),
+        "levels": (
+            vfp.Localization.sphere(*coords.T[:2], 700, level=coords[:, 2], level_radius=2),
+            np.hypot(chord, gaps[..., 2] / 2),
+        ),
+    }[geometry]
+    prior, values = rng.normal(size=(6, 1500)), rng.normal(size=120)
+    expected = dense_letkf(
+        prior, prior[:, seen], np.maximum(taper(distance, 1), 0), values - prior[:, seen].mean(axis=0)
+    )
+    np.testing.assert_allclose(
+        vfp.ETKF(localization=local).analyze(prior, vfp.Observation(values, UNIT, seen)).ensemble,
+        expected,
+        atol=1e-5,
+    )
+
+
+@pytest.mark.parametrize("law", [UNIT, vfp.GaussianError(std=1e-2), vfp.StudentError(df=4, scale=1)])
+def test_single_precision_gives_the_same_analysis_to_its_own_accuracy(rng, law):
+    prior = (280 + rng.normal(size=(20, 300)).cumsum(axis=1) / 5).astype("f4")
+    seen = vfp.Observation(prior[0, ::3] + 0.01, law, np.arange(0, 300, 3))
+    method = vfp.GaussianVFP(localization=vfp.Localization(np.arange(300), 4), inflation=1.05)
+    single, double = (method.analyze(members, seen) for members in (prior, prior.astype(float)))
+    assert single.ensemble.dtype == single.std.dtype == np.float32
+    np.testing.assert_allclose(single.ensemble, double.ensemble, atol=3e-4)
+    np.testing.assert_allclose(single.std, double.std, atol=1e-4)
+
+
+def test_each_site_is_at_rest_under_the_posterior_at_its_own_place(rng):
     prior, values, law = (
         rng.normal(size=(10, 12)).cumsum(axis=1),
-        4 * rng.normal(size=12),
-        vfp.StudentError(df=4, scale=1),
+        2 * rng.normal(size=12),
+        vfp.HuberError(scale=1),
     )
-    found = vfp.GaussianVFP(
-        localization=vfp.Localization(np.arange(12), 2), tolerance=1e-8, max_steps=500
-    ).analyze(prior, vfp.Observation(values, law))
-    tapered = vfp.Likelihood(
-        score=lambda z, y, rho: rho * law.score(z, y), parameters={"rho": taper(np.arange(12) - 5, 2)}
+    found = vfp.GaussianVFP(localization=vfp.Localization(np.arange(12), 2), tolerance=1e-4).analyze(
+        prior, vfp.Observation(values, law)
     )
-    alone = vfp.GaussianVFP(tolerance=1e-6, max_steps=500).analyze(prior, vfp.Observation(values, tapered))
-    np.testing.assert_allclose(found.ensemble[:, 5], alone.ensemble[:, 5], atol=1e-3)
+    nodes = stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+    scores = law.score(found.mean + found.std * nodes, values)
+    precision = -(scores * nodes).mean(axis=0) / found.std
+    innovations = found.mean + scores.mean(axis=0) / precision - prior.mean(axis=0)
+    weights = np.maximum(taper(np.subtract.outer(np.arange(12), np.arange(12)), 2), 0) * precision
+    np.testing.assert_allclose(found.ensemble, dense_letkf(prior, prior, weights, innovations), atol=5e-3)
+
+
+@pytest.mark.parametrize("scale", [0.01, 0.3, 1.0])
+@pytest.mark.parametrize("value", [0.5, 2, 3, 4, 6, 50])
+def test_one_outlier_is_as_close_to_quadrature_as_without_localization(scale, value):
+    prior, x = stats.norm.ppf((np.arange(50) + 0.5) / 50)[:, None], np.linspace(-9, 9, 36_001)
+    density = stats.norm.pdf(x, 0, prior.std(ddof=1)) * stats.cauchy.pdf(x, value, scale)
+    mean = np.average(x, weights=density)
+    exact = np.array([mean, np.sqrt(np.average((x - mean) ** 2, weights=density))])
+    seen = vfp.Observation(value, vfp.CauchyError(scale=scale))
+    local, whole = (
+        vfp.GaussianVFP(localization=where, tolerance=0.01, max_steps=300).analyze(prior, seen, 0)
+        for where in (vfp.Localization([0.0], 1), None)
+    )
+    assert np.all(
+        np.abs([local.mean[0], local.std[0]] - exact) < np.abs([whole.mean[0], whole.std[0]] - exact) + 0.03
+    )
+
+
+@given(seed=st.integers(0, 10**6), scale=st.sampled_from([0.01, 0.3]), shift=st.sampled_from([2.0, 4.0, 1e6]))
+def test_many_conflicting_observations_leave_a_sane_posterior(seed, scale, shift):
+    rng = np.random.default_rng(seed)
+    prior = rng.normal(size=(12, 1)) + 0.3 * rng.normal(size=(12, 20))
+    seen = vfp.Observation(shift * rng.choice([-1, 1], 20), vfp.CauchyError(scale=scale))
+    with vfp.quietly():
+        found = vfp.GaussianVFP(localization=vfp.Localization(np.arange(20), 3)).analyze(prior, seen)
+    assert np.all(found.std < 2.5 * prior.std(axis=0, ddof=1)) and np.abs(found.mean).max() < 15
+
+
+@pytest.mark.parametrize("law", [UNIT, vfp.StudentError(df=4, scale=1)])
+def test_a_cluster_of_far_more_observations_than_places(rng, law):
+    prior = rng.normal(size=(10, 1)) + np.zeros(40)
+    seen = vfp.Observation(
+        law.sample(np.full(20_000, 0.7), rng), law, np.full(20_000, 20), coords=rng.normal(20, 0.1, 20_000)
+    )
+    found = vfp.GaussianVFP(localization=vfp.Localization(np.arange(40), 3)).analyze(prior, seen)
+    assert abs(found.mean[20] - 0.7) < 0.03 and 0.006 < found.std[20] < 0.01
+
+
+@pytest.mark.slow
+def test_a_terminal_is_told_of_compilation_and_progress(tmp_path):
+    code = """if True:
+        import time, numpy as np, vfp_nb as vfp
+        from concurrent.futures import ThreadPoolExecutor
+
+        class Slow(ThreadPoolExecutor):
+            def submit(self, *task):
+                time.sleep(0.03)
+                return super().submit(*task)
+
+        prior, seen = np.random.default_rng(0).normal(size=(3, 60_000)), np.arange(0, 60_000, 500)
+        method = vfp.ETKF(localization=vfp.Localization(np.arange(60_000), 1), executor=Slow())
+        method.analyze(prior, vfp.Observation(np.zeros(120), vfp.GaussianError(std=1), seen))
+    """
+    termios = pytest.importorskip("termios")
+    leader, follower = os.openpty()
+    termios.tcsetwinsize(follower, (24, 100))
+    subprocess.run(
+        [sys.executable, "-c", code],
+        stderr=follower,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        check=True,
+    )
+    shown = os.read(leader, 100_000).decode()
+    assert shown.count("compiling") == 1 and "region" in shown
 
 
 @pytest.mark.parametrize("size", [40, 400])  # dense and sparse storage
@@ -154,6 +306,7 @@ def large(rng):
     return method, prior, observation, method.analyze(prior, observation, rng=0).ensemble
 
 
+@pytest.mark.slow
 def test_threads_and_processes_give_the_same_result(large, monkeypatch):
     method, prior, observation, expected = large
     for pool in (ThreadPoolExecutor(3), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
@@ -165,6 +318,7 @@ def test_threads_and_processes_give_the_same_result(large, monkeypatch):
     np.testing.assert_array_equal(method.analyze(prior, observation, rng=0).ensemble, expected)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_result_and_gets_only_its_own_part(large, tmp_path):
     from distributed import Client, LocalCluster
 

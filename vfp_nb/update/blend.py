@@ -102,7 +102,7 @@ def _kernels(matrices: Array, forces: Array, width: float) -> tuple[Array, Array
     gaps = (shared - middle[..., None]) * (spread * np.sqrt(weights * luck[:, None]))[:, None]
     return mean + spread * (middle - 1 / members), covariances + gaps @ gaps.mT, effective
 
-# %% ../../nbs/api/update/blend.ipynb #84f8f555
+# %% ../../nbs/api/update/blend.ipynb #1aec9cef
 def _tail_weights(
     usual: _System, wide: _System, tail: Tail, surprise: float, tiles: Tiles, chosen: range
 ) -> Array:
@@ -121,7 +121,8 @@ def _moments(
     mixed, weights = np.zeros((2, len(means)))
     if shape.width < 1:
         means, covariances, effective = _kernels(*usual, shape.width)
-        mixed = np.clip((effective - 2) / 3, 0, 1) * usual[1].any(axis=1)
+        strength = np.abs(np.einsum("paa->p", usual[0]))  # beyond 1e8, rounding spoils the weights
+        mixed = np.clip((effective - 2) / 3, 0, 1) * (strength > 0) * (strength < 1e8)
     if tail is not None:
         wide = usual if tail.sites.precision is sites.precision else _systems(tail.sites, tiles, chosen)
         weights = _tail_weights(usual, wide, tail, shape.surprise, tiles, chosen)
