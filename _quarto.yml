@@ -87,6 +87,7 @@ book:
         - api/core/validation.ipynb
         - api/core/model.ipynb
         - api/core/runtime.ipynb
+        - api/core/lanes.ipynb
         - api/core/resources.ipynb
         - api/core/progress.ipynb
         - api/core/files.ipynb

@@ -1,4 +1,4 @@
-"""Time whole local analyses: local.py [NEDAS] CASE... It runs under any release, and for NEDAS without ours."""
+"""Time whole local analyses: local.py [NEDAS] CASE... It runs under any release."""
 
 import json
 import sys

@@ -9,6 +9,7 @@ from local import CASES, Case, ours
 from numba import njit
 
 from vfp_nb.update import letkf
+from vfp_nb.update.lanczos import _project, _spread
 
 
 def memory(case: Case) -> float:
@@ -24,10 +25,11 @@ def memory(case: Case) -> float:
 
 @njit
 def multiply(loadings: np.ndarray, vectors: np.ndarray, times: int) -> None:
-    seen, new = loadings @ vectors, np.empty_like(vectors)
+    weights, seen, new = np.ones((len(loadings), 16)), np.empty((len(loadings), 16)), np.zeros_like(vectors)
     for _ in range(times):
-        np.dot(loadings, vectors, seen)
-        np.dot(loadings.T, seen, new)
+        for low in range(0, len(loadings), 40):
+            _project(loadings, vectors, weights, low, min(low + 40, len(loadings)), seen)
+            _spread(loadings, seen, low, min(low + 40, len(loadings)), new)
 
 
 def products(case: Case) -> dict[str, float]:

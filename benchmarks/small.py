@@ -1,4 +1,4 @@
-"""Time analyses of Lorenz '63 with 50 members, in milliseconds: small.py LABEL... It runs under any release."""
+"""Milliseconds for an analysis of Lorenz '63 with 50 members, under any release: small.py LABEL..."""
 
 import json
 import sys

@@ -131,6 +131,13 @@ def test_single_precision_gives_the_same_analysis_to_its_own_accuracy(rng, law):
     np.testing.assert_allclose(single.std, double.std, atol=1e-4)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_single_precision_takes_any_units(rng, unit):
+    prior, method = rng.normal(size=(10, 20)).astype("f4"), vfp.ETKF(localization=vfp.Localization(np.arange(20), 2))
+    plain, scaled = (method.analyze(prior * np.float32(u), vfp.Observation(np.full(20, u), vfp.GaussianError(std=u))).ensemble / u for u in (1.0, unit))
+    np.testing.assert_allclose(scaled, plain, atol=1e-4)
+
+
 def test_each_site_is_at_rest_under_the_posterior_at_its_own_place(rng):
     prior, values, law = (
         rng.normal(size=(10, 12)).cumsum(axis=1),

@@ -3,15 +3,16 @@
 # %% auto #0
 __all__ = ['Plan', 'Region', 'regions', 'out_of_reach']
 
-# %% ../../nbs/api/covariance/regions.ipynb #232247d6
+# %% ../../nbs/api/covariance/regions.ipynb #e6b834c5
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..core.ensemble import Array
+from ..core.lanes import LANES
 from .localization import HALF_WIDTH, Geometry, Localization
-from .tiles import LANES, Tiles, compact_order, reached, tiles_of
+from .tiles import Tiles, compact_order, narrowed, reached, tiles_of
 
 # %% ../../nbs/api/covariance/regions.ipynb #75422bbc
 def _places(geometry: Geometry, patch: float) -> tuple[Array, Array, Geometry]:
@@ -52,7 +53,7 @@ class Region:
         taper = self.places[:].taper(self.observed[:])  # on copies, whose trees are dropped afterwards
         return taper.indptr.astype(np.intp), taper.indices.astype(np.intp), taper.data
 
-# %% ../../nbs/api/covariance/regions.ipynb #8d6017c3
+# %% ../../nbs/api/covariance/regions.ipynb #64b76692
 Plan = list[tuple[Array, Array, Region]]
 
 
@@ -64,26 +65,16 @@ def _key(coords: Array | None) -> tuple[tuple[int, ...], bytes]:
     return coords.shape, coords.tobytes()
 
 
-def _near(part: Geometry, observed: Geometry) -> Array:
-    """The observations within the taper's reach of the box around `part`."""
-    low, high = np.array([(axis.min(), axis.max()) for axis in part.points.T]).T
-    middle, half, near = (low + high) / 2, (high - low) / 2, np.arange(len(observed.points))
-    if len(near) > 2000:
-        near = np.sort(
-            np.array(observed.tree.query_ball_point(middle, np.linalg.norm(half) + 2), dtype=np.intp)
-        )
-    gaps = np.abs(observed.points.take(near, axis=0) - middle)
-    gaps = gaps if part.box is None else np.where(part.box > 0, np.minimum(gaps, part.box - gaps), gaps)
-    gaps = np.maximum(gaps - half, 0)
-    return np.asarray(near[np.einsum("ja,ja->j", gaps, gaps) < 4])
-
-
 def _plan(variables: Array, owned: Array, places: Geometry, observed: Geometry) -> Plan:
     total, plan = len(places.points), []
     length = int(np.clip(2 ** np.floor(np.log2(8192 * total / len(variables))), LANES, 1024))
     for first in range(0, total, length):
         part, starts = places[first : first + length], owned[first : first + length + 1]
-        if len(near := _near(part, observed)):
+        if first % (32 * length) == 0:
+            candidates = narrowed(
+                places[first : first + 32 * length], observed, np.arange(len(observed.points))
+            )
+        if len(near := narrowed(part, observed, candidates)):
             region = Region(starts - starts[0], part, observed[near])
             region.known = list(region.tiles()) if total * len(near) < 1e6 else None
             plan.append((variables[starts[0] : starts[-1]], near, region))

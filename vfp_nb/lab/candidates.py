@@ -142,7 +142,7 @@ def _ocean() -> list[Search]:
     ]
     return [Search("ocean", "GVFP", 12, 80, 1, local, {"patch": 0.2}), *shrunk]
 
-# %% ../../nbs/api/lab/candidates.ipynb #f12d95d7
+# %% ../../nbs/api/lab/candidates.ipynb #9c3b7380
 def _chaos63() -> list[Search]:
     inflations: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15, 1.25])
     smoother: list[_Axis] = [
@@ -160,12 +160,13 @@ def _chaos63() -> list[Search]:
         ("inflation", [1.1, 1.04, 1.2]),
         ("error_factor", [2, 1, 4]),
         ("lag", [4, 2]),
+        ("mixing", [0.0, 0.3, 1.0]),
     ]
     robust: list[_Axis] = [
-        ("surprise", [0.01, 0.03, 0.1]),
-        ("inflation", [1.02, 1.0, 1.05]),
-        ("mixing", [0.0, 0.3, 1.0]),
-        ("lag", [4, 6]),
+        ("mixing", [1.0]),
+        ("lag", [4]),
+        ("inflation", [1.02, 1.01]),
+        ("surprise", [0.01, 0.02]),
     ]
     noise: list[_Axis] = [("rejuvenation", [0.2, 0.07, 0.1, 0.15, 0.25, 0.3, 0.4, 0.55])]
     cases = [

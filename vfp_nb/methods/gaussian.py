@@ -187,7 +187,7 @@ def flow_sites(batch: Batch, tolerance: float, max_steps: int) -> Sites:
                 break
     return Sites(state.precision, state.pull, tuple(worst), left)
 
-# %% ../../nbs/13_gaussian_flow.ipynb #b05a584c
+# %% ../../nbs/13_gaussian_flow.ipynb #2528f0ee
 @dataclass(frozen=True, kw_only=True)
 class GaussianVFP(Lagged):
     """The flow within the Gaussian family, for any likelihood and operator."""
@@ -219,7 +219,12 @@ class GaussianVFP(Lagged):
         return bool(self.lag if self.surprise is None else self.surprise)
 
     def _default_mixing(self, members: int, size: int) -> float:
-        return float(self.localization is None and members > size + 1 and not self.lag)
+        return float(self.localization is None and members > size + 1)
+
+    def _mixing(self, prior: Array, observation: Observation) -> float:
+        if self.lag and self.mixing is None:
+            return float(self.localization is not None or not observation.error.is_gaussian)
+        return super()._mixing(prior, observation)
 
     def _solver(self, observation: Observation) -> Solver:
         steps = 60 if observation.mapping.jacobian is None else self.max_steps

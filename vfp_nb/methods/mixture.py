@@ -51,7 +51,7 @@ def _few_directions(prior: Array) -> Array | None:
     basis = span(prior)
     return basis if basis.size and kernel_width(*basis.shape) < 1 else None
 
-# %% ../../nbs/26_mixture_flow.ipynb #f5721117
+# %% ../../nbs/26_mixture_flow.ipynb #f7856a60
 @dataclass(frozen=True, kw_only=True)
 class MixtureVFP(GaussianVFP):
     """The flow of a Gaussian mixture with a kernel for each member, for curved or split forecasts."""
@@ -77,5 +77,4 @@ class MixtureVFP(GaussianVFP):
         return 1.0 if self.lag else min(1.0, 20 / members)
 
     def _default_mixing(self, members: int, size: int) -> float:
-        drawn = kernel_width(members, size) < 1 and not self.lag
-        return 0.0 if drawn else super()._default_mixing(members, size)
+        return 0.0 if kernel_width(members, size) < 1 else super()._default_mixing(members, size)

@@ -15,7 +15,7 @@ from ..core.ensemble import Array
 from ..core.runtime import callback, kernel
 from ..core.validation import as_floats, count, positive
 
-# %% ../../nbs/api/models/runge_kutta.ipynb #c005
+# %% ../../nbs/api/models/runge_kutta.ipynb #46e06e47
 _TABLEAU = np.array([
     [0, 0, 0, 0, 0, 0, 0],
     [1 / 5, 0, 0, 0, 0, 0, 0],
@@ -27,6 +27,14 @@ _TABLEAU = np.array([
     [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
 ])  # fmt: skip
 _NODES = _TABLEAU[:7].sum(axis=1)
+
+
+@kernel
+def _copy(source: Array, out: Array) -> None:
+    """numba takes seconds to compile an assignment between arrays, for the sake of its error message."""
+    for e in range(len(out)):
+        for i in range(out.shape[1]):
+            out[e, i] = source[e, i]
 
 
 @kernel
@@ -43,7 +51,7 @@ def _combine(base: Array, steps: Array, weights: Array, slopes: Array, out: Arra
         for i in range(out.shape[1]):
             out[e, i] = base[e, i] + steps[e] * out[e, i]
 
-# %% ../../nbs/api/models/runge_kutta.ipynb #c007
+# %% ../../nbs/api/models/runge_kutta.ipynb #3ba53b8f
 @kernel
 def _control(
     x: Array, trial: Array, slopes: Array, error: Array, clock: Array, rtol: float, atol: float
@@ -101,17 +109,18 @@ def _advance(
             rhs(times + _NODES[i] * clock[1], stages[i], constants, slopes[i])
         _combine(zero, clock[1], _TABLEAU[7], slopes, error)
         if record:
-            stages[0] = x
+            _copy(x, stages[0])
         taken = _control(x, stages[6], slopes, error, clock, rtol, atol)
         if record:
             for idle in np.flatnonzero(taken == 0.0):  # a rejected trial may hold overflows
-                stages[:, idle] = x[idle]
+                for i in range(7):
+                    _copy(x[idle : idle + 1], stages[i, idle : idle + 1])
             tape.append((times, taken, stages.copy()))
     for late in np.flatnonzero(clock[0]):
         x[late] = np.nan
     return tape
 
-# %% ../../nbs/api/models/runge_kutta.ipynb #c009
+# %% ../../nbs/api/models/runge_kutta.ipynb #b7109da9
 @kernel
 def _retreat(vjp: Any, constants: Array, tape: list[tuple[Array, Array, Array]], cotangent: Array) -> None:
     """Carry `cotangent` from the end of the tape to its start, in place."""
@@ -119,7 +128,7 @@ def _retreat(vjp: Any, constants: Array, tape: list[tuple[Array, Array, Array]],
     weighted = np.empty_like(cotangent)
     zero = np.zeros_like(cotangent)
     for times, steps, stages in tape[::-1]:
-        pulls[6] = cotangent
+        _copy(cotangent, pulls[6])
         for i in range(5, -1, -1):
             _combine(zero, steps, _TABLEAU[:7, i].copy(), pulls, weighted)
             vjp(times + _NODES[i] * steps, stages[i], weighted, constants, pulls[i])

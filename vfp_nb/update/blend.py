@@ -3,13 +3,14 @@
 # %% auto #0
 __all__ = ['Shape', 'Tail', 'tail_of', 'blend_tiles']
 
-# %% ../../nbs/api/update/blend.ipynb #124d20b3
+# %% ../../nbs/api/update/blend.ipynb #8dd6b658
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.ensemble import Array
-from ..covariance.tiles import LANES, Tiles
+from ..core.lanes import LANES
+from ..covariance.tiles import Tiles
 from ..observing.observations import Observation
 from .etkf import symmetric_roots
 from .lanczos import LocalSites

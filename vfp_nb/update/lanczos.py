@@ -3,18 +3,20 @@
 # %% auto #0
 __all__ = ['LocalSites', 'transform_tiles']
 
-# %% ../../nbs/api/update/lanczos.ipynb #24895056
+# %% ../../nbs/api/update/lanczos.ipynb #62e64386
 import operator
 from functools import cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.ensemble import Array
-from ..core.runtime import kernel
-from ..covariance.tiles import LANES, Tiles
+from ..core.lanes import LANES, load_lanes, store_lanes, teach_lanes
+from ..core.runtime import inner_kernel, kernel
+from ..covariance.tiles import Tiles
 
-# %% ../../nbs/api/update/lanczos.ipynb #72f0900f
+# %% ../../nbs/api/update/lanczos.ipynb #961ebf63
 _LEAST, _MOST = 0.15, 1e6
 
 
@@ -25,9 +27,10 @@ def _fractions(terms: int = 16) -> Array:
     parameter = 1 - _LEAST / _MOST
     step = ellipk(parameter) / terms
     sn, cn, dn, _ = ellipj((np.arange(terms) + 0.5) * step, parameter)
-    return np.array([_LEAST * (sn / cn) ** 2, 2 / np.pi * step * np.sqrt(_LEAST) * dn / cn**2])
+    shifts, weights = _LEAST * (sn / cn) ** 2, 2 / np.pi * step * np.sqrt(_LEAST) * dn / cn**2
+    return np.array([[*shifts, 0], [*weights, 0]])
 
-# %% ../../nbs/api/update/lanczos.ipynb #4785fd05
+# %% ../../nbs/api/update/lanczos.ipynb #9727cb42
 class LocalSites(NamedTuple):
     """One site for each observation, which every place multiplies by its taper."""
 
@@ -46,214 +49,273 @@ class _Work(NamedTuple):
     weights: Array  # (rows, lanes): taper times precision
     seen: Array  # (rows, lanes)
     force: Array  # (members, lanes)
-    basis: Array  # (steps + 1, members, lanes)
+    basis: Array  # (steps + 2, members, lanes); the first vector is zero
     diagonal: Array  # (steps, lanes), of the tridiagonal matrix
     off: Array  # (steps + 1, lanes), beside it; the first row is zero
     along: Array  # (steps, lanes): the force along each vector of the basis
-    root: Array  # (steps, lanes): the result in that basis
-    pivots: Array  # (steps + 1, lanes)
-    solved: Array  # (steps + 1, lanes)
-    lane: Array  # (8, lanes): scratch
+    root: Array  # (steps + 2, lanes): the result in that basis, between two rows of zeros
+    pivots: Array  # (steps, lanes)
+    solved: Array  # (steps, lanes)
 
 
-@kernel
+class _Lanes(NamedTuple):
+    """One number for each place of a tile."""
+
+    size: Array  # a bound on its eigenvalues
+    reach: Array  # and on the square of its mean weights
+    allowed: Array  # the largest squared residual, in posterior variances
+    residual: Array  # squared
+    pivot: Array
+    variance: Array
+    scale: Array
+    shift: Array
+
+
+@inner_kernel
 def _solve(work: _Work, steps: int, shift: float) -> None:
-    """(T + shift) y = e₁, with y in `solved` from its second row on."""
-    diagonal, off, pivots, solved = work.diagonal, work.off, work.pivots, work.solved
-    for b in range(off.shape[1]):
-        pivots[1, b] = solved[1, b] = 1 / (diagonal[0, b] + shift)
-    for i in range(1, steps):
-        for b in range(off.shape[1]):
-            pivots[i + 1, b] = inverse = 1 / (diagonal[i, b] + shift - off[i, b] * off[i, b] * pivots[i, b])
-            solved[i + 1, b] = -off[i, b] * solved[i, b] * inverse
-    for i in range(steps - 1, 0, -1):
-        for b in range(off.shape[1]):
-            solved[i, b] -= off[i, b] * pivots[i, b] * solved[i + 1, b]
+    """(J + shift) y = e₁, with y in `solved`."""
+    pivot = y = 1 / (load_lanes(work.diagonal, 0) + shift)
+    for i in range(steps):
+        if i:
+            off = load_lanes(work.off, i)
+            pivot = 1 / (load_lanes(work.diagonal, i) + shift - off * off * pivot)
+            y = 0 - off * y * pivot
+        store_lanes(work.pivots, i, pivot)
+        store_lanes(work.solved, i, y)
+    for i in range(steps - 2, -1, -1):
+        y = load_lanes(work.solved, i) - load_lanes(work.off, i + 1) * load_lanes(work.pivots, i) * y
+        store_lanes(work.solved, i, y)
 
-# %% ../../nbs/api/update/lanczos.ipynb #f4a90701
-@kernel
-def _iterate(work: _Work, rows: int, allowed: Array, unsettled: Array) -> int:
-    """Lanczos from the unit vectors in `basis[0]`, until no lane is `unsettled` or the room is used up."""
-    loadings, weights, seen, force = (
-        work.loadings[:rows],
-        work.weights.reshape(-1),
-        work.seen[:rows],
-        work.force,
-    )
-    flat, (members, lanes) = seen.reshape(-1), force.shape
-    residual, pivot, variance, scale = work.lane[0], work.lane[1], work.lane[2], work.lane[3]
-    for b in range(lanes):
-        residual[b], pivot[b], variance[b] = 1, 1, 0
+# %% ../../nbs/api/update/lanczos.ipynb #65e2c509
+@inner_kernel
+def _project(loadings: Array, vectors: Array, weights: Array, low: int, high: int, seen: Array) -> None:
+    """seen = weights * (loadings @ vectors), for the rows from `low` to `high`."""
+    for first in range(low, high, 2):
+        second = min(first + 1, high - 1)
+        one, other = load_lanes(vectors, 0) * loadings[first, 0], load_lanes(vectors, 0) * loadings[second, 0]
+        for e in range(1, len(vectors)):
+            member = load_lanes(vectors, e)
+            one, other = (
+                one + member * loadings[np.uintp(first), np.uintp(e)],
+                other + member * loadings[np.uintp(second), np.uintp(e)],
+            )
+        store_lanes(seen, first, one * load_lanes(weights, first))
+        store_lanes(seen, second, other * load_lanes(weights, second))
+
+
+@inner_kernel
+def _spread(loadings: Array, seen: Array, low: int, high: int, out: Array) -> None:
+    """out += loadings.T @ seen, for the same rows."""
+    for first in range(0, len(out), 2):
+        second = min(first + 1, len(out) - 1)
+        one, other = load_lanes(out, first), load_lanes(out, second)
+        for r in range(low, high):
+            row = load_lanes(seen, r)
+            one, other = (
+                one + row * loadings[np.uintp(r), np.uintp(first)],
+                other + row * loadings[np.uintp(r), np.uintp(second)],
+            )
+        store_lanes(out, first, one)
+        store_lanes(out, second, other)
+
+# %% ../../nbs/api/update/lanczos.ipynb #1abee1b6
+@inner_kernel
+def _iterate(work: _Work, lane: _Lanes, rows: int) -> int:
+    """Lanczos from the unit vectors in `basis[1]`. Lanes that have not settled keep a `scale` above zero."""
+    zero, members = load_lanes(work.off, 0), len(work.force)
+    store_lanes(lane.residual, 0, zero + 1)
+    store_lanes(lane.pivot, 0, zero + 1)
+    store_lanes(lane.variance, 0, zero)
     for k in range(len(work.diagonal)):
-        q, new, old = work.basis[k], work.basis[k + 1], work.basis[max(k - 1, 0)]
-        alpha, before, beta, along = work.diagonal[k], work.off[k], work.off[k + 1], work.along[k]
-        np.dot(loadings, q, seen)
-        for i in range(len(flat)):
-            flat[i] *= weights[i]
-        np.dot(loadings.T, seen, new)
-        for b in range(lanes):
-            alpha[b] = beta[b] = along[b] = 0
+        old, q, new, before = work.basis[k], work.basis[k + 1], work.basis[k + 2], load_lanes(work.off, k)
         for e in range(members):
-            for b in range(lanes):
-                new[e, b] = value = new[e, b] - before[b] * old[e, b]
-                alpha[b] += value * q[e, b]
-                along[b] += force[e, b] * q[e, b]
+            store_lanes(new, e, zero - before * load_lanes(old, e))
+        for low in range(0, rows, 40):  # as many rows as stay in the nearest cache
+            _project(work.loadings, q, work.weights, low, min(low + 40, rows), work.seen)
+            _spread(work.loadings, work.seen, low, min(low + 40, rows), new)
+        alpha = square = along = zero
         for e in range(members):
-            for b in range(lanes):
-                new[e, b] = value = new[e, b] - alpha[b] * q[e, b]
-                beta[b] += value * value
-        going = 0
-        for b in range(lanes):
-            alpha[b] += 1  # the identity in I + YᵀCY
-            pivot[b] = alpha[b] - before[b] * before[b] / pivot[b]
-            variance[b] += residual[b] / pivot[b]
-            residual[b] *= beta[b] / (pivot[b] * pivot[b])  # its square
-            unsettled[b] = not residual[b] <= allowed[b] * variance[b]
-            beta[b] = np.sqrt(beta[b]) if unsettled[b] else 0
-            scale[b] = 1 / beta[b] if unsettled[b] else 0
-            going += unsettled[b]
-        if going == 0:
+            alpha = alpha + load_lanes(new, e) * load_lanes(q, e)
+            along = along + load_lanes(work.force, e) * load_lanes(q, e)
+        for e in range(members):
+            rest = load_lanes(new, e) - alpha * load_lanes(q, e)
+            store_lanes(new, e, rest)
+            square = square + rest * rest
+        alpha, residual = alpha + 1, load_lanes(lane.residual, 0)  # the identity in I + YᵀCY
+        pivot = alpha - before * before / load_lanes(lane.pivot, 0)
+        store_lanes(lane.variance, 0, load_lanes(lane.variance, 0) + residual / pivot)
+        store_lanes(lane.residual, 0, residual * square / (pivot * pivot))
+        store_lanes(lane.pivot, 0, pivot)
+        store_lanes(work.diagonal, k, alpha)
+        store_lanes(work.along, k, along)
+        store_lanes(work.off, k + 1, square)
+        going = False
+        for b in range(LANES):
+            settled = lane.residual[b] <= lane.allowed[b] * lane.variance[b]
+            work.off[k + 1, b] = 0 if settled else np.sqrt(work.off[k + 1, b])
+            lane.scale[b] = 0 if settled else 1 / work.off[k + 1, b]
+            going |= not settled
+        if not going:
             return k + 1
         for e in range(members):
-            for b in range(lanes):
-                new[e, b] *= scale[b]
+            store_lanes(new, e, load_lanes(new, e) * load_lanes(lane.scale, 0))
     return len(work.diagonal)
 
-# %% ../../nbs/api/update/lanczos.ipynb #74833681
-@kernel
-def _combine(work: _Work, steps: int, fractions: Array, undo: bool, shift: Array) -> None:
+# %% ../../nbs/api/update/lanczos.ipynb #a9367c91
+@inner_kernel
+def _combine(work: _Work, lane: _Lanes, steps: int, fractions: Array, undo: bool) -> None:
     """Leave the transformed unit vectors in `basis[-1]`, and their pull on the mean in `shift`."""
-    root, solved, out, lanes = work.root, work.solved, work.basis[-1], len(shift)
-    for i in range(steps):
-        for b in range(lanes):
-            root[i, b] = 0
-    for term in range(fractions.shape[1]):
+    shift = zero = load_lanes(work.off, 0)
+    for i in range(steps + 2):
+        store_lanes(work.root, i, zero)
+    for term in range(fractions.shape[1]):  # the last has no shift and no weight, and leaves the inverse
         _solve(work, steps, fractions[0, term])
-        weight = fractions[1, term]
         for i in range(steps):
-            for b in range(lanes):
-                root[i, b] += weight * solved[i + 1, b]
-    _solve(work, steps, 0.0)
-    for b in range(lanes):
-        shift[b] = 0
+            store_lanes(
+                work.root,
+                i + 1,
+                load_lanes(work.root, i + 1) + load_lanes(work.solved, i) * fractions[1, term],
+            )
+    for i in range(steps):
+        root = load_lanes(work.root, i + 1)
+        shift = shift + load_lanes(work.along, i) * (zero - root if undo else load_lanes(work.solved, i))
+        if undo:  # the root is J times the inverse root
+            root = root * load_lanes(work.diagonal, i) + load_lanes(work.off, i) * load_lanes(work.root, i)
+            root = root + load_lanes(work.off, i + 1) * load_lanes(work.root, i + 2)
+        store_lanes(work.solved, i, root)
+    store_lanes(lane.shift, 0, shift)
+    members = len(work.force)
+    for e in range(members):
+        total = zero
         for i in range(steps):
-            shift[b] += work.along[i, b] * (-root[i, b] if undo else solved[i + 1, b])
-            solved[i, b] = root[i, b]
-            if undo:  # the root is T times the inverse root
-                solved[i, b] *= work.diagonal[i, b]
-                solved[i, b] += work.off[i, b] * root[max(i - 1, 0), b]
-                solved[i, b] += work.off[i + 1, b] * root[min(i + 1, steps - 1), b]
-    for e in range(len(out)):
-        for b in range(lanes):
-            out[e, b] = 0
-        for i in range(steps):
-            for b in range(lanes):
-                out[e, b] += solved[i, b] * work.basis[i, e, b]
+            total = total + load_lanes(work.solved, i) * load_lanes(work.basis, (i + 1) * members + e)
+        store_lanes(work.basis, (len(work.basis) - 1) * members + e, total)
 
 
-@kernel
-def _gather(work: _Work, sites: LocalSites, which: Array, tapers: Array, size: Array, reach: Array) -> None:
-    """Copy a tile into `work`. Bounds each lane's eigenvalues by `size`, and its mean weights by `reach`."""
-    members, lanes = work.force.shape
-    for b in range(lanes):
-        size[b] = reach[b] = 0
+@inner_kernel
+def _gather(work: _Work, lane: _Lanes, sites: LocalSites, which: Array, tapers: Array) -> None:
+    """Copy a tile's observations into `work`, and find its force and its bounds."""
+    size = reach = square = zero = load_lanes(work.off, 0)
+    members = len(work.force)
     for r in range(len(which)):
-        j, square = which[r], 0.0
+        j, length, taper = which[r], 0.0, load_lanes(tapers, r)
         for e in range(members):
-            work.loadings[r, e] = value = sites.loadings[j, e]
-            square += value * value
-        c, pull = sites.precision[j], sites.pull[j]
-        strength, misfit = abs(c) * square, pull * pull / (abs(c) + 1e-100)
-        for b in range(lanes):
-            work.weights[r, b], work.seen[r, b] = tapers[r, b] * c, tapers[r, b] * pull
-            size[b] += tapers[r, b] * strength
-            reach[b] += tapers[r, b] * misfit / 4
-    np.dot(work.loadings[: len(which)].T, work.seen[: len(which)], work.force)
-    for b in range(lanes):
-        square = 0.0
+            length += sites.loadings[np.uintp(j), e] ** 2
+        unit = 1 / np.sqrt(length + 1e-300)  # loadings of length one keep the units out of single precision
         for e in range(members):
-            square += work.force[e, b] * work.force[e, b]
-        reach[b] = min(reach[b], square)  # squared
+            work.loadings[r, e] = sites.loadings[np.uintp(j), e] * unit
+        c, pull = sites.precision[j] * length, sites.pull[j] * length * unit
+        store_lanes(work.weights, r, taper * c)
+        store_lanes(work.seen, r, taper * pull)
+        size, reach = (
+            size + taper * min(abs(c), 1e30),
+            reach + taper * min(pull * pull / (4 * abs(c) + 1e-100), 1e30),
+        )
+    for e in range(members):
+        store_lanes(work.force, e, zero)
+    _spread(work.loadings, work.seen, np.intp(0), len(which), work.force)
+    for e in range(members):
+        square = square + load_lanes(work.force, e) * load_lanes(work.force, e)
+    store_lanes(lane.size, 0, size)
+    store_lanes(lane.reach, 0, reach)
+    store_lanes(lane.scale, 0, square)
+    for b in range(LANES):
+        lane.reach[b] = min(lane.reach[b], lane.scale[b])
 
-# %% ../../nbs/api/update/lanczos.ipynb #e5e4a2cd
+# %% ../../nbs/api/update/lanczos.ipynb #27683447
 @kernel
 def _transform(
     work: _Work,
+    lane: _Lanes,
     sites: LocalSites,
     tiles: Tiles,
     owned: Array,
     columns: Array,
     todo: Array,
+    chosen: Array,
     fractions: Array,
     limits: tuple[float, float],
     undo: bool,
 ) -> int:
-    members, lanes = work.force.shape
-    allowed, shift, unit, products = work.lane[4], work.lane[5], work.basis[0], 0
-    size, reach, mean, length = np.empty(lanes), np.empty(lanes), np.empty(lanes), np.empty(lanes)
-    variable, unsettled, values = (
-        np.empty(lanes, np.intp),
-        np.empty(lanes, np.bool_),
-        np.empty((members, lanes)),
-    )
+    members, unit, result, products = len(columns), work.basis[1], work.basis[-1], 0
+    mean, length = np.empty(LANES), np.empty(LANES)
     for tile in range(len(tiles.starts) - 1):
-        low, high, first = tiles.starts[tile], tiles.starts[tile + 1], tiles.first + tile * lanes
-        last, rounds = min(first + lanes, len(owned) - 1), 0
+        low, high, first = tiles.starts[tile], tiles.starts[tile + 1], tiles.first + tile * LANES
+        last, rounds = min(first + LANES, len(owned) - 1), 0
         for place in range(first, last):
             for i in range(owned[place], owned[place + 1]):
-                rounds = max(rounds, (i - owned[place] + 1) * todo[i])
                 todo[i] &= high > low
-        if rounds == 0 or high == low:
-            continue
-        _gather(work, sites, tiles.which[low:high], tiles.tapers[low:high], size, reach)
+                rounds = max(rounds, (i - owned[place] + 1) * todo[i])
+        if rounds:
+            _gather(work, lane, sites, tiles.which[low:high], tiles.tapers[low:high])
         for rank in range(rounds):
-            for b in range(lanes):
+            for b in range(LANES):
                 i = owned[min(first + b, last)] + rank
-                variable[b] = (
-                    i
-                    if first + b < last and i < owned[first + b + 1] and todo[i] and size[b] < limits[1]
-                    else -1
-                )
-                mean[b] = length[b] = 0.0
-                allowed[b] = limits[0] ** 2 / max(4.0, reach[b] / 4)
-            for e in range(members):
-                for b in range(lanes):
-                    values[e, b] = columns[e, variable[b]]
-                    mean[b] += values[e, b] / members
-            for e in range(members):
-                for b in range(lanes):
-                    values[e, b] -= mean[b]
-                    length[b] += values[e, b] * values[e, b]
-            for b in range(lanes):
-                length[b] = np.sqrt(length[b])
-                shift[b] = 1 / length[b] if variable[b] >= 0 and length[b] > 0 else 0
-            for e in range(members):
-                for b in range(lanes):
-                    unit[e, b] = values[e, b] * shift[b]
-            steps = _iterate(work, high - low, allowed, unsettled)
-            _combine(work, steps, fractions, undo, shift)
+                wanted = first + b < last and i < owned[first + b + 1] and todo[i]
+                chosen[b] = i if wanted and lane.size[b] < limits[1] else -1
+                lane.allowed[b] = limits[0] ** 2 / max(4.0, lane.reach[b] / 4)
+                column, total, square = np.uintp(max(chosen[b], 0)), 0.0, 0.0
+                for e in range(members):
+                    total += columns[e, column]
+                mean[b] = total = total / members
+                for e in range(members):
+                    square += (columns[e, column] - total) ** 2
+                length[b] = np.sqrt(square)
+                scale = 1 / length[b] if chosen[b] >= 0 and square > 0 else 0.0
+                for e in range(members):
+                    unit[e, b] = (columns[e, column] - total) * scale
+            steps = _iterate(work, lane, high - low)
+            _combine(work, lane, steps, fractions, undo)
             products += steps * (high - low)
-            for b in range(lanes):
-                if variable[b] >= 0 and not unsettled[b]:
-                    todo[variable[b]], centre = False, mean[b] + length[b] * shift[b] / np.sqrt(members - 1)
+            for b in range(LANES):
+                if chosen[b] >= 0 and lane.scale[b] == 0:
+                    column, middle = (
+                        np.uintp(chosen[b]),
+                        mean[b] + length[b] * lane.shift[b] / np.sqrt(members - 1),
+                    )
+                    todo[column] = False
                     for e in range(members):
-                        columns[e, variable[b]] = centre + length[b] * work.basis[-1, e, b]
+                        columns[e, column] = middle + length[b] * result[e, b]
     return products
 
-# %% ../../nbs/api/update/lanczos.ipynb #dbdec36b
+# %% ../../nbs/api/update/lanczos.ipynb #a9fa5fc5
 def transform_tiles(
     sites: LocalSites, tiles: Tiles, owned: Array, columns: Array, todo: Array, tolerance: float, undo: bool
 ) -> int:
     """Transform the `columns` marked in `todo`, and clear those that settled. Returns the rows used."""
-    starts = tiles.starts.tolist()
-    members, rows, steps = (
-        len(columns),
-        max(map(operator.sub, starts[1:], starts)),
-        min(2 * len(columns) + 8, 64),
+    teach_lanes()
+    starts, members, dtype = tiles.starts.tolist(), len(columns), columns.dtype
+    rows, steps = max(map(operator.sub, starts[1:], starts)), min(2 * members + 8, 64)
+    lengths = [
+        rows,
+        rows,
+        members,
+        (steps + 3) * members,
+        steps,
+        steps + 1,
+        steps,
+        steps + 2,
+        steps,
+        steps,
+        8,
+    ]
+    spare = np.empty((sum(lengths) + 1) * LANES, dtype)
+    skip = -spare.ctypes.data % 64 // spare.itemsize  # so that no row straddles two lines of the cache
+    whole, ends = spare[skip : skip - LANES].reshape(-1, LANES), list(accumulate(lengths, initial=0))
+    weights, seen, force, basis, *tridiagonal, each = (whole[a:b] for a, b in pairwise(ends))
+    work = _Work(
+        np.empty((rows, members), dtype),
+        weights,
+        seen,
+        force,
+        basis.reshape(-1, members, LANES),
+        *tridiagonal,
     )
-    shapes = [(rows, members), *[(rows, LANES)] * 2, (members, LANES), (steps + 2, members, LANES)]
-    shapes += [(steps + extra, LANES) for extra in (0, 1, 0, 0, 1, 1)] + [(8, LANES)]
-    work = _Work(*(np.empty(shape, columns.dtype) for shape in shapes))
-    work.off[0] = 0
-    largest = _MOST if columns.dtype == np.float64 else 300.0  # single precision needs a milder matrix
-    return _transform(work, sites, tiles, owned, columns, todo, _fractions(), (tolerance, largest), undo)
+    work.off[0] = work.basis[0] = 0
+    if dtype != np.float64:
+        tiles = tiles._replace(tapers=tiles.tapers.astype(dtype))
+    limits = tolerance, _MOST if dtype == np.float64 else 300.0  # single precision needs a milder matrix
+    chosen = np.empty(LANES, np.intp)
+    return _transform(
+        work, _Lanes(*each), sites, tiles, owned, columns, todo, chosen, _fractions(), limits, undo
+    )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['LocalTransform', 'fit_transform', 'transform']
 
-# %% ../../nbs/20_letkf.ipynb #5aee61d1
+# %% ../../nbs/20_letkf.ipynb #7567e15a
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.ensemble import Array, center
+from ..core.lanes import LANES
 from ..core.progress import on_terminal, progress_bar
 from ..core.resources import bounded_map
 from ..core.runtime import lazy
 from ..covariance.localization import Geometry, Localization, gaspari_cohn
 from ..covariance.regions import Region, regions
-from ..covariance.tiles import LANES, Tiles
+from ..covariance.tiles import Tiles
 from ..observing.observations import Observation
 from .blend import Shape, Tail, blend_tiles, tail_of
 from .etkf import GlobalTransform, Sites, Solver, Transform, gaussian_sites, move_places

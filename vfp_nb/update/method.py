@@ -69,7 +69,7 @@ class _Options:
     def _inflation(self) -> Inflation:
         return as_inflation(self.inflation)
 
-# %% ../../nbs/api/update/method.ipynb #4fb93ff2
+# %% ../../nbs/api/update/method.ipynb #163a2ee6
 @dataclass(frozen=True, kw_only=True)
 class Method(_Options):
     """What all methods have in common."""
@@ -129,7 +129,7 @@ class Method(_Options):
         rng: np.random.Generator,
         alongside: Array | None = None,
     ) -> Passage:
-        mixing = self._default_mixing(*prior.shape) if self.mixing is None else self.mixing
+        mixing = self._mixing(prior, observation)
         plain = self.bounds is None and not mixing and not self.relaxation and alongside is None
         single = prior.dtype == np.float32 and plain and self._takes_singles(observation)
         return Passage(
@@ -147,6 +147,9 @@ class Method(_Options):
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         raise NotImplementedError
+
+    def _mixing(self, prior: Array, observation: Observation) -> float:
+        return self._default_mixing(*prior.shape) if self.mixing is None else self.mixing
 
     def _takes_singles(self, observation: Observation) -> bool:
         return False

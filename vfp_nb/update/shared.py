@@ -3,14 +3,15 @@
 # %% auto #0
 __all__ = ['Marginals', 'Shared', 'shared_sites', 'tamed']
 
-# %% ../../nbs/api/update/shared.ipynb #0ed22a0a
+# %% ../../nbs/api/update/shared.ipynb #3d248623
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.ensemble import Array
-from ..covariance.tiles import LANES, Tiles
+from ..core.lanes import LANES
+from ..covariance.tiles import Tiles
 from ..observing.observations import Observation
 from .etkf import Batch, Sites, Solver
 from .lanczos import LocalSites
