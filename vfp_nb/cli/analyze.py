@@ -3,29 +3,37 @@
 # %% auto #0
 __all__ = ['run']
 
-# %% ../../nbs/api/cli/analyze.ipynb #af8cdd80
+# %% ../../nbs/api/cli/analyze.ipynb #db8b74d5
 import argparse
 import json
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .flags import pairs
+from .flags import listed, pairs
+from .inputs import ensemble_in, named_coordinates, observations_in
 from .maps import draw_maps
-from ..update.analysis import quietly
+from ..core.ensemble import Array
+from ..core.files import atomically
+from ..grids.doubts import doubt, doubts
 from ..io.analyze import Report, analyze_dataset
-from ..io.coordinates import member_dimension
 from ..io.gridded import Gridded
-from ..io.netcdf import join_members, open_netcdf, write_like
-from ..io.tables import read_observations
+from ..io.netcdf import open_netcdf, write_like
+from ..io.stores import zarr_root
+from ..update.analysis import quietly
 
-# %% ../../nbs/api/cli/analyze.ipynb #c004
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+# %% ../../nbs/api/cli/analyze.ipynb #4adda3f8
 def _targets(priors: list[Path], output: str) -> list[Path]:
     path = Path(output)
-    if path.is_dir() or output.endswith(("/", "\\")):
+    if (path.is_dir() or output.endswith(("/", "\\"))) and zarr_root(path) is None:
         return [path / prior.name for prior in priors]
     return (
         [path]
@@ -35,7 +43,7 @@ def _targets(priors: list[Path], output: str) -> list[Path]:
 
 
 def _protect(inputs: list[Path], outputs: list[Path]) -> None:
-    def identity(path: Path) -> Any:
+    def identity(path: Path) -> object:
         return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
 
     sources = [identity(path) for path in inputs]
@@ -47,19 +55,22 @@ def _protect(inputs: list[Path], outputs: list[Path]) -> None:
             raise ValueError(
                 f"{path} occurs twice. Each member needs a file, and an output name, of its own."
             )
+    for outer, inner in product(filter(Path.is_dir, inputs + outputs), inputs + outputs):
+        if outer.resolve() in inner.resolve().parents:
+            raise ValueError(f"{inner} lies inside {outer}. Choose another name for the output.")
     if missing := [path.parent for path in outputs if not path.parent.is_dir()]:
         raise ValueError(f"There is no folder {missing[0]} to write into. Create it first.")
 
 
-def _bounds(items: list[str]) -> dict[str, Any]:
+def _bounds(items: list[str]) -> dict[str, tuple[float | None, float | None]]:
     try:
         limits = {name: text.split(":") for name, text in pairs(items, "--bounds").items()}
         return {name: (float(low or "nan"), float(high or "nan")) for name, (low, high) in limits.items()}
     except ValueError:
         raise ValueError("--bounds takes NAME=LOWER:UPPER, such as rain=0: or ice=0:1.") from None
 
-# %% ../../nbs/api/cli/analyze.ipynb #c006
-def _fields(report: Report, sources: list[Any], dimension: str | None) -> list[dict[str, Any]]:
+# %% ../../nbs/api/cli/analyze.ipynb #2860b903
+def _fields(report: Report, sources: list["Dataset"], dimension: str | None) -> list[dict[str, Array]]:
     """The analysed variables of each input file."""
     count = len(sources)
     parts = [report.dataset] if count == 1 else [report.dataset.isel({dimension: k}) for k in range(count)]
@@ -72,64 +83,71 @@ def _fields(report: Report, sources: list[Any], dimension: str | None) -> list[d
     ]
 
 
-_SETTINGS = ("method", "radius_km", "level_radius", "error", "error_std", "inflation")
+_SETTINGS = ("method", "radius_km", "level_radius", "error", "error_std", "inflation", "mask", "fill")
+_RECORDED = "seed missing column bounds coordinate units accept position sheet predictions observes".split()
 
 
-def _attributes(arguments: argparse.Namespace, report: Report) -> dict[str, Any]:
+def _settings(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _attributes(arguments: argparse.Namespace, report: Report) -> dict[str, object]:
     from vfp_nb import __version__
 
-    settings = {
-        name: getattr(arguments, name) for name in (*_SETTINGS, "seed", "missing", "column", "bounds")
-    }
-    settings |= {
+    settings = _settings(arguments, [*_SETTINGS, *_RECORDED]) | {
         "variables": report.variables,
         "prior": [Path(name).name for name in arguments.prior],
         "observations": Path(arguments.observations).name,
     }
     return {
-        "vfp_format_version": np.int32(1),
+        "vfp_format_version": np.int32(2),
         "vfp_version": __version__,
         "vfp_settings": json.dumps(settings),
         "vfp_report": repr(report),
     }
 
-# %% ../../nbs/api/cli/analyze.ipynb #c008
+# %% ../../nbs/api/cli/analyze.ipynb #f38297ab
+def _write_rows(report: Report, path: Path) -> None:
+    rows = report.observations.copy()
+    for name in rows.select_dtypes(exclude=["number", "bool"]):
+        rows[name] = rows[name].replace(r"^(\s*[-=+@]|[\t\r])", r"'\1", regex=True)
+    rows.to_csv(path, index_label=rows.index.name or "row", compression=None)
+
+# %% ../../nbs/api/cli/analyze.ipynb #2ef7b259
 def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
     """Carry out `vfp analyze`."""
-    priors = [Path(name) for name in arguments.prior]
-    table = Path(arguments.observations)
+    priors, table = [Path(name) for name in arguments.prior], Path(arguments.observations)
     targets = _targets(priors, arguments.output)
-    _protect([*priors, table], targets + ([Path(arguments.plot)] if arguments.plot else []))
-    settings = {name: getattr(arguments, name) for name in _SETTINGS}
+    _protect([*priors, table], targets + [Path(name) for name in (arguments.plot, arguments.report) if name])
+    coordinates = named_coordinates(arguments)
     with ExitStack() as stack:
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
-        rows = read_observations(
-            table, columns=pairs(arguments.column, "--column"), missing=arguments.missing
-        )
-        dimension = (
-            arguments.member_dim or member_dimension(datasets[0]) or ("member" if len(priors) > 1 else None)
-        )
-        prior = (
-            datasets[0]
-            if len(priors) == 1
-            else join_members(datasets, list(map(str, priors)), str(dimension))
-        )
-        variables = [name for item in arguments.variable for name in item.split(",")] or None
+        rows = observations_in(table, arguments)
+        prior, dimension = ensemble_in(datasets, priors, arguments.member_dim)
         with quietly():
             report = analyze_dataset(
                 prior,
                 rows,
-                variables=variables,
+                variables=listed(arguments.variable) or None,
                 member_dim=dimension,
                 bounds=_bounds(arguments.bounds),
                 rng=arguments.seed,
+                observes=pairs(arguments.observes, "--observes"),
+                coordinates=coordinates,
                 executor=executor,
-                **settings,
+                **_settings(arguments, _SETTINGS),
             )
-        write_like(
-            list(zip(priors, targets, _fields(report, datasets, dimension))), _attributes(arguments, report)
-        )
+        if not report.analysis.converged:
+            doubt("The analysis did not converge. See the book's chapter on trouble.")
+        with ExitStack() as pending:
+            if arguments.report:
+                _write_rows(report, pending.enter_context(atomically(arguments.report)))
+            jobs = list(zip(priors, targets, _fields(report, datasets, dimension)))
+            write_like(jobs, _attributes(arguments, report))
         print(report)
         print(f"wrote {targets[0]}" + f" to {targets[-1]}" * (len(targets) > 1))
         if arguments.plot:
-            draw_maps(Gridded(prior, report.variables, dimension), report, arguments.plot)
+            with doubts():  # each has been given once already
+                hints = _settings(arguments, ["mask", "fill"])
+                grid = Gridded(prior, report.variables, dimension, coordinates=coordinates, **hints)
+                draw_maps(grid, report, arguments.plot)

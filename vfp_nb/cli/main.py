@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['main']
 
-# %% ../../nbs/api/cli/main.ipynb #9d2f153c
+# %% ../../nbs/api/cli/main.ipynb #bd40b2f8
 import argparse
 import json
 import multiprocessing
@@ -16,13 +16,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from . import analyze, twin
+from . import analyze, inspect, twin
 from .flags import parser
 from ..core.files import atomically
 from ..core.runtime import require
 from ..core.validation import count
-from ..lab.experiments import reproduce
+from ..grids.doubts import doubts
 from ..lab.book import read_settings
+from ..lab.experiments import reproduce
 from ..models.ocean import write_spun_up
 
 # %% ../../nbs/api/cli/main.ipynb #c004
@@ -61,14 +62,25 @@ def _reproduce(arguments: argparse.Namespace) -> None:
         )
     print(f"the tables are in {arguments.output}")
 
-# %% ../../nbs/api/cli/main.ipynb #c007
+# %% ../../nbs/api/cli/main.ipynb #4f0daccf
+@contextmanager
+def _warned(strict: bool) -> Iterator[None]:
+    with doubts(strict) as found:
+        yield
+    for message in found:
+        print(f"vfp: warning: {' '.join(message.split())}", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
     try:
         arguments = parser().parse_args(argv)
         if arguments.command == "analyze":
-            with _executor(arguments.scheduler) as executor:
+            with _warned(arguments.strict), _executor(arguments.scheduler) as executor:
                 analyze.run(arguments, executor)
+        elif arguments.command == "inspect":
+            with _warned(strict=False):
+                inspect.run(arguments)
         elif arguments.command == "spin-up":
             with atomically(arguments.output) as temporary, temporary.open("wb") as file:
                 write_spun_up(file)

@@ -3,52 +3,60 @@
 # %% auto #0
 __all__ = ['draw_maps']
 
-# %% ../../nbs/api/cli/maps.ipynb #392c5292
+# %% ../../nbs/api/cli/maps.ipynb #4818be54
 import numpy as np
 
+from ..core.ensemble import Array
 from ..core.files import atomically
-from ..io.analyze import Report
-from ..io.gridded import Gridded
-from ..io.interpolation import unbroken
 from ..cycling import plot
 from ..cycling.style import color
+from ..grids.interpolation import unbroken
+from ..grids.meshes import Regular
+from ..io.analyze import Report
+from ..io.gridded import Gridded
 
-# %% ../../nbs/api/cli/maps.ipynb #66aa57a5
+# %% ../../nbs/api/cli/maps.ipynb #8b667345
+def _first_layer(grid: Gridded, name: str, states: Array) -> list[Array]:
+    """Maps of a variable's latitude, longitude and `states`, at its first level and time."""
+    field = grid.placed(name)
+    plane, index = field.horizontal, grid.index[name]
+    first = tuple(slice(None) if dim in plane.dims else 0 for dim in field.sizes)
+    order = [[dim for dim in field.sizes if dim in plane.dims].index(dim) for dim in plane.dims]
+    lat, lon, index = (
+        np.transpose(one[first], order) for one in (*map(field.spread_out, (plane.lat, plane.lon)), index)
+    )
+    if isinstance(plane.surface(0), Regular) and lon.ndim == 2:
+        start, line = unbroken(lon[0])
+        lon, index = np.broadcast_to(line, lat.shape), np.roll(index, -start, axis=1)
+    elif lon.ndim == 2 and np.isfinite(lon).all():
+        lon = np.unwrap(np.unwrap(lon, period=360, axis=0), period=360, axis=1)
+    return [lat, lon, *np.where(index >= 0, states[:, index], np.nan)]
+
+
 def draw_maps(grid: Gridded, report: Report, path: str) -> None:
     """Save maps of the analysis in `report`, whose prior is `grid`."""
     from matplotlib.figure import Figure
 
     used = report.observations[report.observations.status == "used"]
-    name = used["variable"].iloc[0] if len(used) else grid.variables[0]
-    field, used = grid.placed(name), used[used["variable"] == name]
-    lat, lon = (
-        axis.squeeze() for axis in (field.lat.broadcast_like(field.lon), field.lon.broadcast_like(field.lat))
+    name = next((one for one in used["variable"].unique() if one in grid.variables), grid.variables[0])
+    used = used[(used["variable"] == name) | ~used["variable"].isin(grid.variables)]
+    after = report.analysis
+    lat, lon, *panels = _first_layer(
+        grid, name, np.array([after.mean, after.mean - grid.ensemble.mean(axis=0), after.std])
     )
-    if lat.ndim != 2:
-        raise ValueError(f"The analysis is written, but {name} has no two-dimensional map to plot.")
-    lon = lon.transpose(*lat.dims)
-    first = {dim: 0 for dim in field.array.dims[1:] if dim not in lat.dims}
-    before, after = (
-        one.isel(first).transpose(grid.member_dim, *lat.dims).values
-        for one in (field.array, report.dataset[name])
-    )
-    x = np.unwrap(np.unwrap(lon.values, period=360, axis=0), period=360, axis=1)
-    if field.lon.ndim == 1:
-        start, line = unbroken(field.lon.values.astype(float))
-        before, after = (
-            np.roll(one, -start, axis=1 + lat.dims.index(field.lon.dims[0])) for one in (before, after)
-        )
-        x = np.broadcast_to(line if lat.dims[1] == field.lon.dims[0] else line[:, None], lat.shape)
-    panels = {
-        "analysis mean": after.mean(axis=0),
-        "analysis minus prior": (after - before).mean(axis=0),
-        "analysis spread": after.std(axis=0, ddof=1),
-    }
     figure = Figure(figsize=(11, 3.2), layout="constrained")
     axes = figure.subplots(1, 3, sharex=True, sharey=True)
-    for ax, (title, values) in zip(axes, panels.items()):
-        plot.field(values, x, lat.values, label=str(name), ax=ax).set(title=title, xlabel="longitude")
+    for ax, title, values in zip(axes, ("analysis mean", "analysis minus prior", "analysis spread"), panels):
+        if lat.ndim == 2 and np.isfinite(lat + lon).all():
+            plot.field(values, lon, lat, label=str(name), ax=ax)
+        else:
+            top = np.nanmax(np.abs(values))
+            colors = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if "minus" in title else {}
+            dots = ax.scatter(lon, lat, np.clip(2e4 / lat.size, 1, 80), values, linewidths=0, **colors)
+            figure.colorbar(dots).set_label(str(name), parse_math=False)
+        ax.set(title=title, xlabel="longitude")
     axes[0].set_ylabel("latitude")
-    axes[1].plot((used.lon - x.min()) % 360 + x.min(), used.lat, ".", ms=3, color=color("truth"))
+    west = np.nanmin(lon) - 1e-3
+    axes[1].plot((used.lon - west) % 360 + west, used.lat, ".", ms=3, color=color("truth"))
     with atomically(path) as temporary:
         figure.savefig(temporary, dpi=100)

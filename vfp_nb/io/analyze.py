@@ -3,16 +3,21 @@
 # %% auto #0
 __all__ = ['LAWS', 'Report', 'analyze_dataset']
 
-# %% ../../nbs/api/io/analyze.ipynb #ede92590
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+# %% ../../nbs/api/io/analyze.ipynb #c38df833
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from ..update.analysis import Analysis, counted, quietly, reported
 from ..core.ensemble import Array, Seed
+from ..grids.doubts import doubt
+from ..grids.levels import Scale
+from ..grids.ruler import Ruler
+from .gridded import Gridded, localization_at, state_places
+from .matching import Rows, fill_errors, interpolated, name_variables
+from ..methods.labels import method as labelled
 from vfp_nb.observing.errors import (
     CauchyError,
     ErrorLaw,
@@ -22,18 +27,20 @@ from vfp_nb.observing.errors import (
     StudentError,
 )
 from ..observing.observations import Observation
-from ..core.runtime import require
-from ..core.validation import positive
-from .gridded import Gridded
-from ..methods.labels import method as labelled
+from ..update.analysis import Analysis, counted, quietly, reported
 
-# %% ../../nbs/api/io/analyze.ipynb #c004
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# %% ../../nbs/api/io/analyze.ipynb #c4d71535
 @dataclass(frozen=True, repr=False)
 class Report:
     """The result of analysing a dataset."""
 
     dataset: Any  # like the prior, with the analysis in place
-    observations: Any  # the table, with the columns status, suspect, prior and analysis added
+    observations: (
+        "DataFrame"  # the table in the prior's units, with status, reason, suspect, prior and analysis
+    )
     analysis: Analysis
     variables: list[str] = field(default_factory=list)  # those that were analysed
 
@@ -41,16 +48,14 @@ class Report:
         rows = self.observations
         used, counts = rows[rows.status == "used"], rows.status.value_counts()
         suspect = list(rows.index[rows.suspect])
-        where = (
-            f" ({rows.index.name or 'row'} {', '.join(map(str, suspect[:8]))}{', ...' * (len(suspect) > 8)})"
-            if suspect
-            else ""
-        )
+        where = f" ({rows.index.name or 'row'} {_few(suspect)})" if suspect else ""
+        rejected = f", {counts['rejected']} rejected by flags" if "rejected" in counts else ""
         lines = [
             f"state: {len(self.analysis.ensemble)} members, {self.analysis.ensemble.shape[1]} values of "
             f"{', '.join(map(str, self.variables))}",
             f"observations: {len(used)} used, {counts.get('missing', 0)} missing, "
-            f"{counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}",
+            f"{counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}{rejected}",
+            *(f"not used: {one}" for one in _why_not(rows)),
         ]
         for name, part in used.groupby("variable"):
             before, after = part.value - part.prior, part.value - part.analysis
@@ -60,7 +65,34 @@ class Report:
         outcome += f" after {counted(self.analysis.steps, 'step')}"
         return "\n".join([*lines, outcome if len(used) else "no usable observations: the prior is unchanged"])
 
-# %% ../../nbs/api/io/analyze.ipynb #c006
+
+def _few(labels: Sequence[object]) -> str:
+    return ", ".join(map(str, labels[:8])) + ", ..." * (len(labels) > 8)
+
+
+def _why_not(rows: "DataFrame") -> list[str]:
+    groups = rows[rows.status != "used"].groupby("reason", sort=False) if "reason" in rows else []
+    return [
+        f"{reason} in {counted(len(part), 'row')} ({rows.index.name or 'row'} {_few(part.index)})"
+        for reason, part in groups
+    ]
+
+
+def _warn_of(rows: "DataFrame") -> None:
+    used = rows[rows.status == "used"]
+    if not len(used):
+        doubt(
+            "No row was used, "
+            f"so the analysis is the prior: {'; '.join(_why_not(rows)) or 'the table is empty'}."
+        )
+    for name, share in used.groupby("variable").suspect.mean().items():
+        if share > 0.5:
+            doubt(
+                f"Most rows of {name} are far from the prior. Are they the same quantity, "
+                "in the same unit (--units)?"
+            )
+
+# %% ../../nbs/api/io/analyze.ipynb #1050deeb
 LAWS: dict[str, Callable[[Array], ErrorLaw]] = {
     "gaussian": lambda scale: GaussianError(std=scale),
     "student": lambda scale: StudentError(df=4, scale=scale),
@@ -69,104 +101,108 @@ LAWS: dict[str, Callable[[Array], ErrorLaw]] = {
     "huber": lambda scale: HuberError(scale=scale),
 }
 
+# %% ../../nbs/api/io/analyze.ipynb #260d8146
+@dataclass(frozen=True)
+class _Problem:
+    """A state, perhaps with predictions appended, and the rows that observe it."""
 
-def _standard(table: Any, grid: Gridded, known: list[str], error_std: float | None) -> Any:
-    """A copy of the table in which every row has a variable, an error and a first status."""
-    rows = require("pandas", "io").DataFrame(table).copy()
-    if absent := [name for name in ("lat", "lon", "value") if name not in rows]:
-        raise ValueError(f"The table has no column {absent[0]}; its columns are {', '.join(map(str, rows))}.")
-    rows["status"] = np.where(rows[["lat", "lon", "value"]].isna().any(axis=1), "missing", "used").astype(
-        object
+    ensemble: Array
+    used: Array  # the interpolated rows, and then those with predictions
+    matrix: sparse.csr_array
+
+    @classmethod
+    def of(cls, grid: Gridded, rows: Rows) -> Self:
+        used, matrix = interpolated(rows, grid)
+        if len(rows.predicted) not in (0, len(grid.ensemble)):
+            raise ValueError(
+                f"The table has predictions of {len(rows.predicted)} members and the prior has "
+                f"{len(grid.ensemble)}. Give the members that the predictions came from, in the same order."
+            )
+        if not len(extra := np.flatnonzero(rows.open & rows.supplied)):
+            return cls(grid.ensemble, used, matrix)
+        matrix = sparse.block_diag([matrix, sparse.eye_array(len(extra))], format="csr")
+        return cls(np.hstack([grid.ensemble, rows.predicted[:, extra]]), np.append(used, extra), matrix)
+
+    def places(self, grid: Gridded, rows: Rows, vertical: bool) -> tuple[Array, Array]:
+        """The coordinates of the state, and those of the observations."""
+        seen, extra = np.column_stack([rows.lat, rows.lon])[self.used], self.used[rows.supplied[self.used]]
+        if not vertical:
+            return np.vstack([state_places(grid, None), seen[len(seen) - len(extra) :]]), seen
+        deep = [name for name, one in grid.layout.fields.items() if one.vertical]
+        wanted = np.isfinite(rows.level) & (rows.supplied | rows.frame["variable"].isin(deep).to_numpy())
+        scales = list(rows.groups(self.used[wanted[self.used]], "level_kind", "level_units"))
+        usual = Scale(*max(scales, key=lambda group: len(group[1]))[0]) if scales else Scale()
+        ruler, level = Ruler(grid.layout.fields.values(), usual), rows.level.copy()
+        for scale, own in rows.groups(extra[wanted[extra]], "level_kind", "level_units"):
+            own_scale = (
+                ruler.levels.scale if Scale(*scale) == usual == Scale("model level") else Scale(*scale)
+            )
+            level[own] = ruler.measure(level[own], rows.lat[own], own_scale, rows.name(own[0]).lower())
+        lat, lon = rows.lat[extra], rows.lon[extra]
+        state = np.vstack(
+            [state_places(grid, ruler), np.column_stack([lat, lon, ruler.completed(level[extra], lat, lon)])]
+        )
+        return state, np.column_stack([seen, self.matrix @ state[:, 2]])
+
+
+def _limits(grid: Gridded, bounds: Mapping[str, tuple[float | None, float | None]], size: int) -> Array:
+    limits = np.full((2, size), np.nan)
+    for name, pair in bounds.items():
+        index = grid.index[grid.placed(name).name]
+        limits[:, index[index >= 0]] = np.array(pair, dtype=float)[:, None]
+    return limits
+
+
+def _fates(rows: Rows, used: Array, before: Array, after: Array) -> "DataFrame":
+    extra = np.full((3, len(rows.value)), np.nan)
+    extra[:, used] = before.mean(axis=0), after.mean(axis=0), before.var(axis=0, ddof=1)
+    frame = rows.frame.assign(value=rows.value, error_std=rows.error, status=rows.status, reason=rows.reason)
+    frame = frame.assign(units=rows.units) if "units" in frame else frame
+    suspect = (rows.value - extra[0]) ** 2 > 4**2 * (extra[2] + rows.error**2)
+    return frame.drop(columns="error_units", errors="ignore").assign(
+        prior=extra[0], analysis=extra[1], suspect=suspect
     )
-    if "variable" not in rows and len(grid.variables) > 1:
-        raise ValueError(
-            f"The table does not say which of {', '.join(grid.variables)} it observes. "
-            "Add a variable column, or pass --variable."
-        )
-    names = {str(name).casefold(): name for name in known}
-    given = rows["variable"] if "variable" in rows else [grid.variables[0]] * len(rows)
-    rows["variable"] = [name if name in known else names.get(str(name).casefold(), name) for name in given]
-    rows["error_std"] = rows["error_std"].astype(float) if "error_std" in rows else np.nan
-    if error_std is not None:
-        rows["error_std"] = rows["error_std"].fillna(positive(error_std, "error_std"))
-    present = (rows.status == "used").to_numpy()
-    place = (rows.index.name or "row").capitalize()
-    if len(wrong := rows[present & ~rows["variable"].isin(known).to_numpy()]):
-        raise ValueError(
-            f"{place} {wrong.index[0]} observes {wrong['variable'].iloc[0]!r}, but the prior's variables "
-            f"are {', '.join(map(str, known))}."
-        )
-    if len(wrong := rows[present & rows.error_std.isna().to_numpy()]):
-        raise ValueError(
-            f"{place} {wrong.index[0]} has a value but no error_std. "
-            "Fill it in, or give a default with --error-std."
-        )
-    return rows
 
-
-def _operator(grid: Gridded, rows: Any) -> tuple[Array, Any]:
-    """The positions of the rows that can be used, and the matrix that predicts them."""
-    positions = [np.empty(0, dtype=int)]
-    blocks = [sparse.csr_array((0, grid.ensemble.shape[1]))]
-    for name in grid.variables:
-        if (own := np.flatnonzero((rows["variable"] == name) & (rows.status == "used"))).size:
-            part = rows.iloc[own]
-            matrix = grid.operator(name, part.lat, part.lon, part.get("level"), part.get("time"))
-            inside = np.diff(matrix.indptr) > 0
-            positions.append(own[inside])
-            blocks.append(matrix[inside])
-    return np.concatenate(positions), sparse.vstack(blocks, format="csr")
-
-# %% ../../nbs/api/io/analyze.ipynb #a4014106
+# %% ../../nbs/api/io/analyze.ipynb #e75338b2
 def analyze_dataset(
     prior: Any,  # an xarray Dataset or DataArray with a member dimension
     observations: Any,  # a data frame or dictionary of columns, as from read_observations
     method: str = "GVFP",  # a label
     *,
-    variables: Any = None,  # the names to analyse; by default all that have members
+    variables: Sequence[str] | str | None = None,  # the names to analyse; by default all that have members
     member_dim: str | None = None,
     radius_km: float | None = None,  # localize, with this radius
-    level_radius: float | None = None,  # and vertically, in the units of the prior's vertical coordinate
+    level_radius: float | None = None,  # and vertically, in the units of the prior's levels
     error: str = "gaussian",  # or student, cauchy, laplace, huber
-    error_std: float | None = None,  # for rows that have none
+    error_std: float | None = None,  # for rows that have none, in the unit of their values
     bounds: dict[str, tuple[float | None, float | None]] | None = None,  # (lower, upper) by variable
     rng: Seed = None,
+    observes: Mapping[str, str] | None = None,  # the prior's name for each of the table's; "" leaves it out
+    coordinates: Mapping[str, str] | None = None,  # this and the next two as for Gridded
+    mask: str | None = None,
+    fill: Sequence[float] = (),
     **options: Any,  # for the method, such as inflation
 ) -> Report:
     """Assimilate a table of point observations into gridded fields."""
     if error not in LAWS:
         raise ValueError(f"error is {error!r}; expected one of {', '.join(LAWS)}.")
-    grid = Gridded(prior, variables, member_dim)
-    rows = _standard(observations, grid, grid.variables_given, error_std)
-    if level_radius is not None and (radius_km is None or "level" not in rows):
-        raise ValueError(
-            "Vertical localization also needs a horizontal radius, and a level column in the table."
-        )
+    if level_radius is not None and radius_km is None:
+        raise ValueError("Vertical localization also needs a horizontal radius. Pass --radius-km.")
+    grid = Gridded(prior, variables, member_dim, coordinates=coordinates, mask=mask, fill=fill)
+    rows = Rows(observations)
+    name_variables(rows, grid, observes or {})
+    fill_errors(rows, error_std)
+    problem = _Problem.of(grid, rows)
+    used, coords = problem.used, np.column_stack([rows.lat, rows.lon])[problem.used]
     if radius_km is not None:
-        options["localization"] = grid.localization(radius_km, level_radius)
+        places, coords = problem.places(grid, rows, level_radius is not None)
+        options["localization"] = localization_at(places, radius_km, level_radius)
     if bounds:
-        options["bounds"] = limits = np.full((2, grid.ensemble.shape[1]), np.nan)
-        for name, pair in bounds.items():
-            index = grid.placed(name).index
-            limits[:, index[index >= 0]] = np.array(pair, dtype=float)[:, None]
-    positions, matrix = _operator(grid, rows)
-    used = rows.iloc[positions]
-    coords = used[["lat", "lon", "level"][: 2 + (level_radius is not None)]].to_numpy(float)
-    observation = Observation(
-        used.value.to_numpy(float), LAWS[error](used.error_std.to_numpy()), matrix, coords=coords
-    )
+        options["bounds"] = _limits(grid, bounds, problem.ensemble.shape[1])
+    observation = Observation(rows.value[used], LAWS[error](rows.error[used]), problem.matrix, coords=coords)
     with quietly():
-        analysis = labelled(method, **({"mixing": 0.0} | options)).analyze(grid.ensemble, observation, rng)
-
-    status = np.where(rows.status == "used", "outside", "missing").astype(object)
-    extra = np.full((3, len(rows)), np.nan)
-    before = observation.predict(grid.ensemble)
-    status[positions] = "used"
-    extra[:, positions] = (
-        before.mean(axis=0),
-        observation.predict(analysis.ensemble).mean(axis=0),
-        before.var(axis=0, ddof=1),
-    )
-    rows = rows.assign(status=status, prior=extra[0], analysis=extra[1])
-    rows["suspect"] = (rows.value - rows.prior) ** 2 > 4**2 * (extra[2] + rows.error_std**2)
-    return Report(grid.restore(analysis.ensemble), rows, reported(analysis), grid.variables)
+        analysis = labelled(method, **({"mixing": 0.0} | options)).analyze(problem.ensemble, observation, rng)
+    fates = _fates(rows, used, observation.predict(problem.ensemble), observation.predict(analysis.ensemble))
+    _warn_of(fates)
+    states = analysis.ensemble[:, : grid.ensemble.shape[1]].astype(grid.ensemble.dtype, copy=False)
+    return Report(grid.restore(states), fates, reported(replace(analysis, ensemble=states)), grid.variables)

@@ -3,174 +3,122 @@
 # %% auto #0
 __all__ = ['open_netcdf', 'join_members', 'write_like']
 
-# %% ../../nbs/api/io/netcdf.ipynb #c002
-import math
+# %% ../../nbs/api/io/netcdf.ipynb #435e12bd
 import os
-import struct
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..core.ensemble import Array
-from ..core.files import atomically
-from ..core.runtime import require
+from ..grids.coordinates import Catalog, is_clock
+from ..grids.doubts import doubt
+from ..grids.levels import kind_named
+from ..grids.missing import with_gaps
+from ..grids.times import Times
+from ..grids.units import conversion, unit_text
+from .packing import stored_anew
+from .stores import edited_copy, open_store
 
-# %% ../../nbs/api/io/netcdf.ipynb #c004
-def _classic_length(file: BinaryIO, version: int) -> int:
-    """The least length of a classic netCDF file, from its header."""
-    sizes = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # of each type code
+if TYPE_CHECKING:
+    from xarray import Dataset
 
-    def number(wide: bool = version == 5) -> int:
-        return int(struct.unpack(">q" if wide else ">i", file.read(8 if wide else 4))[0])
-
-    def skip(length: int) -> None:
-        file.seek(max(length, 0) + -length % 4, os.SEEK_CUR)
-
-    def entries() -> Iterator[None]:  # a tag, a count, and then items that each start with a name
-        number(False)
-        for _ in range(number()):
-            skip(number())
-            yield None
-
-    def skip_attributes() -> None:
-        for _ in entries():
-            skip(sizes[number(False)] * number())
-
-    records, lengths = number(), [number() for _ in entries()]
-    skip_attributes()
-    fixed, repeating = [0], []
-    for _ in entries():
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        length = sizes[number(False)] * math.prod(size or 1 for size in shape)
-        number()
-        end = number(version > 1) + length
-        repeating.append((end, length)) if 0 in shape else fixed.append(end)
-    stride = sum(length + -length % 4 * (len(repeating) > 1) for _, length in repeating)
-    return max(fixed + [end + (records - 1) * stride for end, _ in repeating if records > 0])
-
-# %% ../../nbs/api/io/netcdf.ipynb #c006
+# %% ../../nbs/api/io/netcdf.ipynb #25a02d40
 @contextmanager
 def open_netcdf(path: str | os.PathLike[str], raw: bool = False) -> Iterator[Any]:
-    """A dataset read lazily from a local file; with `raw`, exactly as it is stored."""
-    xarray, _ = require("xarray", "io"), require("netCDF4", "io")
-    if not Path(path).is_file():
-        raise ValueError(f"There is no file {path}.")
-    with open(path, "rb") as file:
-        magic = file.read(4)
-        try:
-            whole = magic[:3] != b"CDF" or _classic_length(file, magic[3]) <= os.path.getsize(path)
-        except (struct.error, IndexError, OSError):
-            whole = False
-    if not whole:
-        raise ValueError(f"{path} is truncated: it is shorter than its header says. Copy or write it again.")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            dataset = xarray.open_dataset(
-                Path(path).resolve(),
-                engine="netcdf4",
-                decode_cf=not raw,
-                decode_times=False,
-                decode_timedelta=False,
-            )
-    except (OSError, ValueError, RuntimeError):
-        problem = (
-            "is truncated or damaged"
-            if magic[:3] == b"CDF" or magic == b"\x89HDF"
-            else "is not a netCDF file"
-        )
-        raise ValueError(
-            f"{path} {problem}." + " Convert GRIB to netCDF first." * (magic == b"GRIB")
-        ) from None
-    with dataset:
+    """A dataset read lazily from a local file or Zarr store; with `raw`, exactly as it is stored."""
+    with open_store(Path(path), decode_cf=not raw) as dataset:
         yield dataset
 
-# %% ../../nbs/api/io/netcdf.ipynb #c008
-def join_members(datasets: Sequence[Any], names: Sequence[str], dimension: str) -> Any:
+# %% ../../nbs/api/io/netcdf.ipynb #d5e7b395
+def _same(first: Catalog, other: Catalog, key: str) -> bool:
+    a, b = first.variables[key], other.variables[key]
+    if set(a.dims) != set(b.dims):
+        return False
+    if is_clock(first, key):
+        with suppress(ValueError):
+            return bool(
+                np.allclose(Times.of(first.read(key)).seconds, Times.of(other.read(key)).seconds, 0, 1, True)
+            )
+    return bool(a.equals(b.transpose(*a.dims)))
+
+
+def _times_agree(first: Catalog, other: Catalog, pair: str) -> bool:
+    """Whether two members have the same times. Any other disagreement raises."""
+    if dict(first.dataset.sizes) != dict(other.dataset.sizes) or set(first.variables) != set(other.variables):
+        raise ValueError(f"{pair} have different variables or sizes; members must share one grid.")
+    places, agree = {*first.places("lat"), *first.places("lon")}, True
+    for key, variable in first.variables.items():
+        if is_clock(first, key) or first.attribute(key, "standard_name") == "forecast_period":
+            agree &= _same(first, other, key)
+            continue
+        units = [unit_text(one.attribute(key, "units")) for one in (first, other)]
+        if conversion(units[0], units[1]) != (1, 0):
+            raise ValueError(
+                f"{pair} give {key} in {units[1]!r} and {units[0]!r}; members must share their units."
+            )
+        level, listed = key in first.roles["level"] or bool(kind_named(key)), key in first.dataset.coords
+        fixed = key in places or (
+            listed and (len(first.extent(key)) < 3 if level else bool(first.extent(key)))
+        )
+        attrs = [
+            {name: str(value) for name, value in one.variables[key].attrs.items()} for one in (first, other)
+        ]
+        if (fixed and not _same(first, other, key)) or (
+            "grid_mapping_name" in variable.attrs and attrs[0] != attrs[1]
+        ):
+            raise ValueError(f"{pair} differ in the coordinate {key}; members must share one grid.")
+    return agree
+
+
+def join_members(datasets: Sequence["Dataset"], names: Sequence[str], dimension: str) -> "Dataset":
     """One dataset from one for each member. A member dimension of length one is allowed in each."""
     parts = [
         part.squeeze(dimension, drop=True) if part.sizes.get(dimension) == 1 else part for part in datasets
     ]
-    first = parts[0]
     for name, part in zip(names, parts):
         if dimension in part.dims:
             raise ValueError(
                 f"{name} holds {part.sizes[dimension]} members. "
                 "Give one file of all members, or one file for each."
             )
-        if dict(part.sizes) != dict(first.sizes) or set(part.variables) != set(first.variables):
-            raise ValueError(
-                f"{name} and {names[0]} have different variables or sizes; members must share one grid."
-            )
-        if moved := [
-            key
-            for key in first.coords
-            if first[key].ndim and not first[key].variable.equals(part[key].variable)
-        ]:
-            raise ValueError(
-                f"{name} and {names[0]} differ in the coordinate {moved[0]}; "
-                "members must share one grid and time."
-            )
-    differing = [
-        key
-        for key in first.data_vars
-        if not all(first[key].variable.equals(part[key].variable) for part in parts[1:])
+    first, *others = map(Catalog, parts)
+    late = [
+        name for name, one in zip(names[1:], others) if not _times_agree(first, one, f"{name} and {names[0]}")
     ]
-    options = {
-        "data_vars": differing,
-        "coords": "minimal",
-        "compat": "override",
-        "join": "override",
-        "combine_attrs": "override",
-    }
+    if late:
+        doubt(f"{late[0]} is valid at another time than {names[0]}, whose time is taken for all members.")
+    numeric = [
+        key for key, one in first.variables.items() if one.dtype.kind in "fiu" and not is_clock(first, key)
+    ]
+    differing = [key for key in numeric if not all(_same(first, one, key) for one in others)]
+    differing = [key for key in differing if key in parts[0].data_vars or len(first.extent(key)) > 2]
     if not differing:
         raise ValueError("The member files hold identical data, so they carry no uncertainty.")
-    return require("xarray", "io").concat(parts, dimension, **options)
+    joined = parts[0].drop_vars(dimension, errors="ignore")
+    for key in differing:  # each file has its own packing and valid range
+        own = [part.variables[key].to_base_variable() for part in parts]
+        own = [with_gaps(one) if one.dtype.kind == "f" else one for one in own]
+        joined[key] = own[0].concat([one.transpose(*own[0].dims) for one in own], dimension)
+        joined[key].encoding = {"coordinates": first.attribute(key, "coordinates")}
+    return joined
 
-# %% ../../nbs/api/io/netcdf.ipynb #c010
-_PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
-_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
-
-
-def _replaced(stored: Any, values: Array) -> Any:
-    """The raw variable `stored` with new values."""
-    packed = stored.dtype.kind != "f" or "scale_factor" in stored.attrs or "add_offset" in stored.attrs
-    attrs = {key: value for key, value in stored.attrs.items() if key not in _RANGES + _PACKING * packed}
-    dtype = np.promote_types(values.dtype, np.float32) if packed else stored.dtype
-    attrs |= {"_FillValue": dtype.type(np.nan)} if packed else {}
-    fill = np.ravel(attrs.get("_FillValue", attrs.get("missing_value", np.nan)))[0]
-    data = np.where(np.isnan(values), fill, values).astype(dtype).reshape(stored.shape)
-    kept = {
-        key: value
-        for key, value in stored.encoding.items()
-        if key in ("zlib", "complevel", "shuffle", "chunksizes")
-    }
-    return type(stored)(stored.dims, data, attrs, kept)
-
-
-def write_like(jobs: Sequence[tuple[Path, Path, Mapping[str, Array]]], attributes: Mapping[str, Any]) -> None:
+# %% ../../nbs/api/io/netcdf.ipynb #beb2becf
+def write_like(
+    jobs: Sequence[tuple[Path, Path, Mapping[str, Array]]], attributes: Mapping[str, object]
+) -> None:
     """For each (source, target, fields), a copy of the source with those fields.
 
     Targets appear only once all are written.
     """
-    with ExitStack() as stack:
+    with ExitStack() as pending:
         for source, target, fields in jobs:
-            with require("netCDF4", "io").Dataset(source.resolve()) as file:
-                flavour, groups = file.data_model, list(file.groups)
-            if groups:
-                raise ValueError(
-                    f"{source} has groups ({groups[0]}), which the output would lose. Flatten the file first."
-                )
-            with open_netcdf(source, raw=True) as dataset:
-                dataset.load()
+            with open_store(source, cache=False) as prior, edited_copy(source, target, pending) as editor:
                 for name, values in fields.items():
-                    dataset[name] = _replaced(dataset[name].variable, values)
-                for variable in dataset.variables.values():
-                    if "_FillValue" not in variable.attrs:
-                        variable.encoding["_FillValue"] = None  # or xarray would add one
-                dataset.attrs.update(attributes)
-                dataset.to_netcdf(stack.enter_context(atomically(target)), format=flavour, engine="netcdf4")
+                    array, old = editor.array(name), prior.variables[name].compute()
+                    codes, changes = stored_anew(name, np.asarray(array[...]), old, values.reshape(old.shape))
+                    array[...] = codes
+                    editor.annotate(name, changes)
+                editor.annotate("", attributes)
