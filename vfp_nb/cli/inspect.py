@@ -24,6 +24,7 @@ from ..io.gridded import usable_points
 from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
 from ..io.stores import is_netcdf, open_groups, zarr_root
+from ..io.tables import value_column
 from ..tables.headers import SYNONYMS
 from ..update.analysis import counted
 
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-# %% ../../nbs/api/cli/inspect.ipynb #a63627a7
+# %% ../../nbs/api/cli/inspect.ipynb #1151185f
 def _span(values: Array) -> str:
     known = values[np.isfinite(values)]
     return f"{known.min():.6g} to {known.max():.6g}" if known.size else "none"
@@ -62,7 +63,7 @@ def _values(field: Field, fill: Sequence[float]) -> str:
     values = field.first_members()
     valid = usable_points(field, values, fill)
     refuse_fills(field.name, values[:, valid])
-    mask = f", with the mask {field.land[0]}" if field.land else ""
+    mask = f", with the mask {field.land.name}" if field.land else ""
     gaps = f"{(~valid).sum()} of {valid.size} points missing"
     return f"{_span(values[:, valid])} in the first members; {gaps}{mask}"
 
@@ -89,7 +90,7 @@ def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:
                     yield f"    {aspect}: NOT understood. {error}"
                 told.add(str(error))
 
-# %% ../../nbs/api/cli/inspect.ipynb #c3d43eae
+# %% ../../nbs/api/cli/inspect.ipynb #ff106fcc
 def describe_table(frame: "DataFrame") -> Iterator[str]:
     rows, sources = Rows(frame), frame.attrs.get("sources", {})
     yield f"  rows: {len(frame)}, of which {rows.open.sum()} have a place, a value and no bad flag"
@@ -97,10 +98,8 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         np.flatnonzero(~rows.open), "rejected"
     ):
         yield f"    {reason}: {len(own)}"
-    names = [name for name in frame if name in SYNONYMS or name == "rejected"]
-    yield "  columns: " + ", ".join(
-        f"{role} from {name}" for role, name in sources.items() or zip(names, names)
-    )
+    names = [f"{role} from {name}" for role, name in sources.items()]
+    yield "  columns: " + ", ".join(names or [name for name in frame if name in SYNONYMS])
     yield f"  latitude {_span(rows.lat)}, longitude {_span(rows.lon)}"
     if "time" in frame and frame.time.notna().any():
         yield f"  times: {frame.time.dropna().min()} to {frame.time.dropna().max()} UTC"
@@ -117,7 +116,7 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
     if len(rows.predicted):
         yield f"  predictions: of {len(rows.predicted)} members, in {rows.supplied.sum()} rows"
 
-# %% ../../nbs/api/cli/inspect.ipynb #2f843788
+# %% ../../nbs/api/cli/inspect.ipynb #1dc13544
 def _is_prior(path: Path, member_dim: str | None) -> bool:
     if not path.is_file() or zarr_root(path) is not None:
         return True
@@ -125,11 +124,7 @@ def _is_prior(path: Path, member_dim: str | None) -> bool:
         return False
     with open_groups(path) as groups:
         root: Dataset = groups[""]
-        points = (
-            "featureType" in root.attrs
-            or "ObsValue" in groups
-            or ("value" in root and root["value"].ndim == 1)
-        )
+        points = "featureType" in root.attrs or "ObsValue" in groups or value_column(root)
         return member_dim in root.dims or bool(member_dimension(root)) or not (points or "JULD" in root)
 
 

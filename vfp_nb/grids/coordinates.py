@@ -78,7 +78,7 @@ def in_degrees(name: str, variable: "Variable") -> "Variable":
     backward = re.fullmatch(r"deg(rees?)?[ _]?(w|west|s|south)", units)
     return variable.copy(data=variable.values.astype(float) * (-1 if backward else 1))
 
-# %% ../../nbs/api/grids/coordinates.ipynb #14a4c44b
+# %% ../../nbs/api/grids/coordinates.ipynb #47cf75e8
 class Catalog:
     """The variables of a dataset that can place others."""
 
@@ -121,6 +121,12 @@ class Catalog:
             other = with_gaps(variable.isel(first | {self.member_dim: k})).values
             result = result.copy(data=result.values + (other - result.values.astype(float)) / (k + 1))
         return result
+
+    def differs(self, name: str) -> bool:
+        """Whether a variable's first member differs from its second or its last."""
+        variable, dim = self.variables[name], self.member_dim
+        others = {1, variable.sizes[dim] - 1} if variable.sizes.get(dim, 1) > 1 else set()
+        return any(not variable.isel({dim: 0}).equals(variable.isel({dim: k})) for k in others)
 
     def places(self, role: str) -> list[str]:
         """All variables that could be a "lat", or a "lon"."""
@@ -167,7 +173,7 @@ def coordinate(dataset: "Dataset", dims: Sequence[str], role: str) -> "DataArray
     """The "lat" or "lon" that fits `dims` best."""
     return next((dataset[name] for name in Catalog(dataset).best(role, dims)), None)
 
-# %% ../../nbs/api/grids/coordinates.ipynb #25420321
+# %% ../../nbs/api/grids/coordinates.ipynb #d6be337e
 def is_clock(catalog: Catalog, name: str) -> bool:
     """Whether a variable holds dates, as such or as text."""
     variable = catalog.variables[name]
@@ -189,10 +195,7 @@ def _step(catalog: Catalog, names: list[str]) -> "Variable | None":
 
 def times_of(catalog: Catalog, name: str) -> tuple[tuple[str, ...], Times] | None:
     """The dimensions along which a variable's time varies, and its valid times."""
-    fitting = [one for one in catalog.fitting(catalog.extent(name)) if one != name]
-    fitting = [
-        one for one in fitting if catalog.extent(one) or catalog.member_dim not in catalog.variables[one].dims
-    ]
+    fitting = [one for one in catalog.fitting(catalog.extent(name)) if one not in (name, catalog.member_dim)]
     listed = catalog.attribute(name, "coordinates").split()
 
     def valid(one: str) -> bool:
@@ -211,6 +214,8 @@ def times_of(catalog: Catalog, name: str) -> tuple[tuple[str, ...], Times] | Non
     chosen = (named or [max(clocks, key=rank)])[0]
     axis, step = catalog.read(chosen), None if named else _step(catalog, fitting)
     times = Times.of(axis)
+    if catalog.differs(chosen):
+        doubt(f"The members differ in {chosen}, and the time of the first is taken for all.")
     seconds = axis.copy(data=times.seconds.reshape(axis.shape))
     starts = catalog.attribute(chosen, "standard_name") == "forecast_reference_time"
     if step is not None and (starts or not set(step.dims) <= set(axis.dims)):

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# %% ../../nbs/api/grids/doubts.ipynb #f04d7949
+# %% ../../nbs/api/grids/doubts.ipynb #06f4b617
 class InputWarning(UserWarning):
     """The input was used on an assumption, or something about it deserves a look."""
 
@@ -24,6 +24,7 @@ def doubts(strict: bool = False) -> Iterator[list[str]]:
     found: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error" if strict else "always", InputWarning)
+        warnings.filterwarnings("ignore", "Duplicate dimension names")  # legal in netCDF, and only copied
         try:
             yield found
         except InputWarning as warning:

@@ -21,7 +21,7 @@ from .units import conversion, converted, unit_text
 if TYPE_CHECKING:
     from xarray import Variable
 
-# %% ../../nbs/api/grids/levels.ipynb #82ed9b03
+# %% ../../nbs/api/grids/levels.ipynb #41904303
 _UPWARD = ("height", "altitude", "height above ground")
 
 
@@ -55,7 +55,7 @@ class Scale(NamedTuple):
         kind = "level numbers" if self.kind == "number" else self.kind or "levels"
         return kind + f" in {self.units}" * bool(self.units)
 
-
+# %% ../../nbs/api/grids/levels.ipynb #8ae6314a
 def _sea_depth(dbar: Array, lat: Array) -> Array:
     x = np.sin(np.radians(lat)) ** 2
     gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * x) * x) + 1.092e-6 * dbar
@@ -123,7 +123,7 @@ def scale_of(name: str, variable: "Variable") -> Scale:
         kind = "height" if Scale(kind, units).family == "length" else ""
     return Scale(kind, units)
 
-# %% ../../nbs/api/grids/levels.ipynb #e1f9e165
+# %% ../../nbs/api/grids/levels.ipynb #cc7b5515
 def _searchable(values: Array, axis: int) -> tuple[Array, bool]:
     """Columns that rise along the last axis, with infinite gaps, and whether they were turned over."""
     columns = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis]).astype(float)
@@ -137,7 +137,7 @@ def _searchable(values: Array, axis: int) -> tuple[Array, bool]:
         )
     return np.where(gaps, np.where(np.cumsum(~gaps, axis=1) == 0, -np.inf, np.inf), columns), turned
 
-
+# %% ../../nbs/api/grids/levels.ipynb #2a74cae3
 @dataclass(frozen=True)
 class Levels:
     """The level of each point of a field."""

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from ..core.ensemble import Array, Seed
 from ..grids.doubts import doubt
+from ..grids.layout import COUNTS
 from ..grids.levels import Scale
 from ..grids.ruler import Ruler
 from .gridded import Gridded, localization_at, state_places
@@ -101,7 +102,7 @@ LAWS: dict[str, Callable[[Array], ErrorLaw]] = {
     "huber": lambda scale: HuberError(scale=scale),
 }
 
-# %% ../../nbs/api/io/analyze.ipynb #260d8146
+# %% ../../nbs/api/io/analyze.ipynb #d608b405
 @dataclass(frozen=True)
 class _Problem:
     """A state, perhaps with predictions appended, and the rows that observe it."""
@@ -135,7 +136,7 @@ class _Problem:
         ruler, level = Ruler(grid.layout.fields.values(), usual), rows.level.copy()
         for scale, own in rows.groups(extra[wanted[extra]], "level_kind", "level_units"):
             own_scale = (
-                ruler.levels.scale if Scale(*scale) == usual == Scale("model level") else Scale(*scale)
+                ruler.levels.scale if Scale(*scale) == usual and usual.kind in COUNTS else Scale(*scale)
             )
             level[own] = ruler.measure(level[own], rows.lat[own], own_scale, rows.name(own[0]).lower())
         lat, lon = rows.lat[extra], rows.lon[extra]

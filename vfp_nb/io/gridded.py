@@ -17,24 +17,26 @@ from ..core.runtime import require
 from ..covariance.localization import Localization
 from ..grids.coordinates import member_dimension
 from ..grids.doubts import doubt
-from ..grids.layout import Field, Layout, stencil_of
+from ..grids.layout import Field, Layout
 from ..grids.levels import Scale
 from ..grids.missing import RANGES, Storage, refuse_fills, unpacked
 from ..grids.ruler import Ruler
+from ..grids.stencils import stencil_of
 from ..grids.times import fields_of
 from ..update.analysis import counted
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-# %% ../../nbs/api/io/gridded.ipynb #e379e5c3
+# %% ../../nbs/api/io/gridded.ipynb #3cf6fafb
 def usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Array:
     """The grid points of the state, given the values with the members first."""
     absent = field.storage.missing(values)
     for one in fill:
         absent |= np.abs(values - np.float64(one)) <= 1e-6 * abs(one)
-    if field.land is not None:
-        absent |= field.land[1]
+    if (land := field.land) is not None:
+        there = values[:, land.points][~absent[:, land.points]]
+        absent |= land.points & (land.certain or bool((there == there[:1]).all()))
     if (infinite := np.isinf(values) & ~absent).any():
         member = np.argwhere(infinite)[0, 0]
         raise ValueError(f"{field.name} is infinite in member {member}. Repair or drop that member.")
@@ -50,7 +52,7 @@ def usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Ar
         )
     return ~masked
 
-# %% ../../nbs/api/io/gridded.ipynb #ed28729b
+# %% ../../nbs/api/io/gridded.ipynb #751a6507
 class Gridded:
     """An xarray ensemble seen as an array of shape (members, state), in `ensemble`."""
 
@@ -67,21 +69,13 @@ class Gridded:
     ) -> None:
         self._given: Dataset | DataArray = data
         self._dataset = dataset = _as_dataset(data)
-        self.member_dim = member_dim or member_dimension(dataset)
-        if self.member_dim not in dataset.dims:
-            raise ValueError(
-                f"Found no member dimension among {', '.join(map(str, dataset.dims))}. "
-                "Name it with --member-dim, or give one file for each member."
-            )
+        self.member_dim = _members(dataset, member_dim)
         self.layout = Layout(dataset, variables, self.member_dim, coordinates, mask)
         self.variables = list(self.layout.fields)
         self.ensemble, self.index = _flattened(self.layout, dataset, np.ravel(fill).tolist())
 
     def restore(self, ensemble: ArrayLike) -> Any:
-        """The data with `ensemble` in place of the prior.
-
-        Coordinates, attributes and masked points are kept.
-        """
+        """The data with `ensemble` in place of the prior. Coordinates, attributes and land are kept."""
         states, result = np.asarray(ensemble), self._dataset.copy()
         if states.shape != self.ensemble.shape:
             raise ValueError(f"The ensemble has shape {states.shape}; expected {self.ensemble.shape}.")
@@ -105,20 +99,13 @@ class Gridded:
         level: ArrayLike | None = None,
         time: Sequence[Any] | None = None,
     ) -> sparse.csr_array:
-        """The sparse matrix that interpolates a variable to points.
-
-        A point outside the domain gets an empty row.
-        """
+        """The sparse matrix that interpolates a variable to points. One outside gets an empty row."""
         y, x, z = np.broadcast_arrays(*(np.array(one, dtype=float, ndmin=1) for one in (lat, lon, level)))
-        field = self.placed(variable)
-        dates = (
-            np.broadcast_to(fields_of(time), (len(y), 6))
-            if time is not None and field.clock and field.clock[0]
-            else None
-        )
-        matrix = stencil_of(field, y, x, None if level is None else z, dates, Scale())[0].matrix(
-            self.index[variable]
-        )
+        field, dates = self.placed(variable), None
+        if time is not None and field.clock and field.clock[0]:
+            dates = np.broadcast_to(fields_of(time), (len(y), 6))
+        stencil, _ = stencil_of(field, y, x, None if level is None else z, dates, Scale())
+        matrix = stencil.matrix(self.index[variable])
         matrix.resize(len(y), self.ensemble.shape[1])
         return matrix
 
@@ -131,12 +118,21 @@ class Gridded:
             raise ValueError(f"{name!r} is not among the analysed variables, {', '.join(self.variables)}.")
         return self.layout.fields[name]
 
-# %% ../../nbs/api/io/gridded.ipynb #946f1cb3
+# %% ../../nbs/api/io/gridded.ipynb #0d520315
 def _as_dataset(data: object) -> "Dataset":
     xarray = require("xarray", "io")
     if not isinstance(data, xarray.Dataset | xarray.DataArray):
         raise ValueError(f"Found a {type(data).__name__}; expected an xarray Dataset or DataArray.")
     return unpacked(data if isinstance(data, xarray.Dataset) else data.to_dataset(name=data.name or "field"))
+
+
+def _members(dataset: "Dataset", named: str | None) -> str:
+    if (found := named or member_dimension(dataset)) not in dataset.dims:
+        raise ValueError(
+            f"Found no member dimension among {', '.join(map(str, dataset.dims))}. "
+            "Name it with --member-dim, or give one file for each member."
+        )
+    return str(found)
 
 
 def _flattened(layout: Layout, dataset: "Dataset", fill: Sequence[float]) -> tuple[Array, dict[str, Array]]:
@@ -168,7 +164,7 @@ def _refilled(array: "DataArray", storage: Storage, valid: Array, states: Array)
     new.encoding = {key: value for key, value in array.encoding.items() if not packed or key == "coordinates"}
     return new
 
-
+# %% ../../nbs/api/io/gridded.ipynb #50c9fe46
 def state_places(grid: Gridded, ruler: Ruler | None) -> Array:
     """The latitude and longitude of each entry of the state and, with a ruler, its level."""
     blocks = []

@@ -16,9 +16,10 @@ from ..core.ensemble import Array
 from ..core.runtime import require
 from ..core.validation import positive
 from ..grids.doubts import doubt
-from ..grids.layout import REASONS, Field, stencil_of
+from ..grids.layout import Field
 from ..grids.levels import Scale, rescaled
 from ..grids.meshes import Regular, Stations
+from ..grids.stencils import REASONS, stencil_of
 from ..grids.times import fields_of, seconds_of
 from ..grids.units import conversion, converted
 from .gridded import Gridded
@@ -89,7 +90,7 @@ class Rows:
     def name(self, row: int | np.integer[Any]) -> str:
         return f"{str(self.frame.index.name or 'row').capitalize()} {self.frame.index[row]}"
 
-# %% ../../nbs/api/io/matching.ipynb #b53c954c
+# %% ../../nbs/api/io/matching.ipynb #596bfb59
 def name_variables(rows: Rows, grid: Gridded, observes: Mapping[str, str]) -> None:
     """Give each row the prior's name for its variable, and drop those that are not analysed."""
     known, unnamed = grid.variables_given, "variable" not in rows.frame
@@ -135,6 +136,11 @@ def fill_errors(rows: Rows, error_std: float | None) -> None:
     for (unit, own_unit), own in rows.groups(stated, "error_units", "units"):
         if unit and own_unit and unit != "share":
             rows.error[own] = _converted(rows, own, rows.error, unit, own_unit, "error_std", True)
+        elif unit not in ("", "share") and rows.supplied[own].any():
+            doubt(
+                f"Rows with predictions are taken to be in {unit}, like their errors. "
+                "Pass --units value=UNIT."
+            )
     if error_std is not None:
         rows.error[np.isnan(rows.error)] = positive(error_std, "error_std")
     if (wrong := rows.open & np.isnan(rows.error)).any():
@@ -175,7 +181,7 @@ def _to_units_of(field: Field, rows: Rows, among: Array) -> None:
         elif target and error_unit not in ("", "share") and len(own := own[stated[own]]):
             rows.error[own] = _converted(rows, own, rows.error, error_unit, target, "error_std", True)
 
-# %% ../../nbs/api/io/matching.ipynb #b9bc63d1
+# %% ../../nbs/api/io/matching.ipynb #2c4b0b48
 def _warn_of_traps(field: Field, rows: Rows, used: Array, dates: Array | None, drawn_on: Array) -> None:
     name, levels = field.name, rows.level[used][np.isfinite(rows.level[used])]
     if dates is not None and field.clock and not field.clock[0]:
@@ -208,13 +214,14 @@ def _warn_of_traps(field: Field, rows: Rows, used: Array, dates: Array | None, d
             "If it does not, give it a standard_name such as eastward_wind."
         )
     zeros = drawn_on == 0
-    if zeros.any() and not zeros.all() and (zeros.any(axis=0) == zeros.all(axis=0)).all():
+    natural = re.search(r"(?i)ice|sic|snow|rain|prec|prcp|^(pr|tp)\b|cloud", f"{name} {field.standard_name}")
+    if not natural and zeros.any() and not zeros.all() and (zeros.any(axis=0) == zeros.all(axis=0)).all():
         doubt(
             f"Rows draw on points where {name} is 0 in all members. If that is land, "
             "pass --mask NAME or --fill 0."
         )
 
-
+# %% ../../nbs/api/io/matching.ipynb #31ece0f5
 def interpolated(rows: Rows, grid: Gridded) -> tuple[Array, sparse.csr_array]:
     """The rows that the fields can predict, and the matrix that does so."""
     positions, blocks = [np.empty(0, dtype=int)], [sparse.csr_array((0, grid.ensemble.shape[1]))]

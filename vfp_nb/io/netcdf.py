@@ -32,7 +32,7 @@ def open_netcdf(path: str | os.PathLike[str], raw: bool = False) -> Iterator[Any
     with open_store(Path(path), decode_cf=not raw) as dataset:
         yield dataset
 
-# %% ../../nbs/api/io/netcdf.ipynb #d5e7b395
+# %% ../../nbs/api/io/netcdf.ipynb #0fc8ae1e
 def _same(first: Catalog, other: Catalog, key: str) -> bool:
     a, b = first.variables[key], other.variables[key]
     if set(a.dims) != set(b.dims):
@@ -72,7 +72,7 @@ def _times_agree(first: Catalog, other: Catalog, pair: str) -> bool:
             raise ValueError(f"{pair} differ in the coordinate {key}; members must share one grid.")
     return agree
 
-
+# %% ../../nbs/api/io/netcdf.ipynb #da1f20ed
 def join_members(datasets: Sequence["Dataset"], names: Sequence[str], dimension: str) -> "Dataset":
     """One dataset from one for each member. A member dimension of length one is allowed in each."""
     parts = [

@@ -60,7 +60,7 @@ def _classic_length(file: BinaryIO, version: int) -> int:
     stride = sum(length + -length % 4 * (len(repeating) > 1) for _, length in repeating)
     return max(fixed + [end + (records - 1) * stride for end, _ in repeating if records > 0])
 
-# %% ../../nbs/api/io/stores.ipynb #a46b81d4
+# %% ../../nbs/api/io/stores.ipynb #34d4ac10
 _MARKS = (".zgroup", "zarr.json")
 _UNDECODED = {"decode_times": False, "decode_timedelta": False}
 
@@ -95,7 +95,7 @@ def _require_whole(path: Path) -> None:
     if not whole:
         raise ValueError(f"{path} is truncated: it is shorter than its header says. Copy or write it again.")
 
-
+# %% ../../nbs/api/io/stores.ipynb #a1490993
 @contextmanager
 def open_store(path: Path, **options: object) -> Iterator["Dataset"]:
     """A dataset read lazily from a local file or store. The options are those of xarray."""

@@ -23,7 +23,7 @@ from .text import MISSING, Column, date_fields, decimal_mark, numbers
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# %% ../../nbs/api/tables/columns.ipynb #85539f58
+# %% ../../nbs/api/tables/columns.ipynb #9cbcbb48
 _ERROR_WORDS = (
     r"(?i)\b(variance|var|relative|rel|absolute|std|sd|standard deviation|(1[ -]?)?(sigma|σ)|of value)\b"
 )
@@ -55,10 +55,10 @@ def _level_columns(column: Column, unit: str) -> dict[str, str]:
         kind = "depth" if word[0] == "b" else "height above ground" if "g" in word else "altitude"
         unit = unit.split()[0].rstrip(",")
     if re.fullmatch(r"(?i)1|#|(model )?levels?|index|number", unit):
-        return {}
+        return {"level_kind": "index"} if unit.lower() == "index" else {}
     return {name: text for name, text in (("level_kind", kind), ("level_units", unit)) if text}
 
-# %% ../../nbs/api/tables/columns.ipynb #f6c7c348
+# %% ../../nbs/api/tables/columns.ipynb #be0bc509
 def _errors(
     column: Column, errors: Array, values: Array, unit: str, own: str, variance: bool
 ) -> tuple[Array, str]:
@@ -67,6 +67,10 @@ def _errors(
     unit = re.sub(_ERROR_WORDS, "", unit).strip(" ,;:")
     root = square_root(unit) if unit else None
     squared = bool(root and own and conversion(root, own) and not conversion(unit, own))
+    if own and re.fullmatch(rf"\(?{re.escape(own)}\)?(\^|\*\*)?2", unit):
+        root, squared = own, True
+    elif conversion(unit, own or "1") and "2" not in unit or unit == own:
+        root = unit  # variances are often labelled with the value's own unit
     if (wrong := (errors <= 0) & np.isfinite(values)).any():
         raise column.error(wrong.argmax(), "but an error must be positive.")
     if variance or squared or re.search(r"variance|(\b|_)var\b", said):
@@ -119,7 +123,7 @@ def usual_flags(flags: Iterable[object], name: str) -> set[str]:
         )
     return good
 
-# %% ../../nbs/api/tables/columns.ipynb #83c3e5b0
+# %% ../../nbs/api/tables/columns.ipynb #47aaeb11
 def _zone(unit: str) -> float | None:
     if match := re.search(r"(?i)(?:^|UTC|GMT) ?([+-])(\d\d?)(?::?(\d\d))?$", unit):
         return (60 * int(match[2]) + int(match[3] or 0)) * (-1 if match[1] == "-" else 1)
@@ -128,16 +132,19 @@ def _zone(unit: str) -> float | None:
 
 def _dates(cells: Cells, asked: Asked, mark: str) -> Array:
     table = cells.columns
-    if "time" in table:
-        day, unit = (
-            table["time"],
-            " ".join(_unit_of(cells, role, asked) for role in ("clock", "time") if role in table),
-        )
-        if " since " in unit:
-            return Times(counted_from(numbers(day, mark), unit, "standard"), "standard").fields()
-        if "clock" in table:
-            day = replace(day, cells=[f"{a} {b}".strip() for a, b in zip(day.cells, table["clock"].cells)])
-        return date_fields(day, _zone(unit.strip()))
+    day, unit = (
+        table["time"],
+        " ".join(_unit_of(cells, role, asked) for role in ("clock", "time") if role in table),
+    )
+    if " since " in unit:
+        return Times(counted_from(numbers(day, mark), unit, "standard"), "standard").fields()
+    if "clock" in table:
+        day = replace(day, cells=[f"{a} {b}".strip() for a, b in zip(day.cells, table["clock"].cells)])
+    return date_fields(day, _zone(unit.strip()))
+
+
+def _dates_in_parts(cells: Cells, asked: Asked, mark: str) -> Array:
+    table = cells.columns
     year = table["year"]
     parts = [
         numbers(table[part], mark) if part in table else np.zeros(len(year.cells)) for part in DATE_PARTS
@@ -149,13 +156,13 @@ def _dates(cells: Cells, asked: Asked, mark: str) -> Array:
         ~possible(fields) | (fields[:, :5] % 1).any(axis=1) | (fields[:, 0] < 100)
     )
     if wrong.any():
-        raise year.error(wrong.argmax(), "and its row holds no date. Correct it, or pass --column time=.")
+        raise year.error(wrong.argmax(), "and its row holds no date.")
     zone = _zone(asked.units.get("time", ""))
     if zone is None:
         raise ValueError(f"the zone {asked.units['time']!r} may mean several. Give it as --units time=UTC+9.")
     return in_utc(fields, np.full(len(fields), zone))
 
-# %% ../../nbs/api/tables/columns.ipynb #08cee5be
+# %% ../../nbs/api/tables/columns.ipynb #a6370df4
 _NDBC_GAPS = dict.fromkeys("WSPD GST WVHT DPD APD VIS TIDE".split(), "99") | {"PRES": "9999", "BAR": "9999"}
 _NDBC_GAPS |= dict.fromkeys("WDIR WD MWD ATMP WTMP DEWP".split(), "999")
 
@@ -203,8 +210,13 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
         )
     if "variable" in table:
         data["variable"] = table["variable"].cells
-    if "time" in table or "year" in table:
+    if "time" in table:
         data["time"] = iso_texts(_dates(cells, asked, mark))
+    elif "year" in table:
+        try:
+            data["time"] = iso_texts(_dates_in_parts(cells, asked, mark))
+        except ValueError as problem:  # a prior with one time needs none
+            doubt(f"The table's dates are not read: {problem} To ignore them, pass --column time=.")
     if "units" in table and "value" not in asked.units:
         data["units"] = [unit_text(cell) or unit for cell in table["units"].cells]
     elif unit:
