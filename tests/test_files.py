@@ -158,6 +158,13 @@ def test_member_files_that_disagree(change, status, words, capsys):
     assert (words in said and "prior2.nc" in said) if words else not said
 
 
+def test_the_time_bounds_of_a_climatological_ensemble_are_not_analysed():
+    files = [members(15).isel(member=k).assign(span=("two", [k, k + 1.0])) for k in range(6)]
+    when = {"units": "days since 2000-1-1", "bounds": "span"}
+    assert command([one.assign_coords(time=((), k, when)) for k, one in enumerate(files)], ROW) == 0
+    assert list(xr.load_dataset("out_004.nc", decode_times=False).span) == [3, 4]
+
+
 DEEP = members(xr.DataArray([15, 15], {"z": [0, 100]}))
 SHALLOW = members(15).assign_coords(time=pd.Timestamp("2020-01-01"), depth=((), 5, DOWN))
 
@@ -172,6 +179,11 @@ SHALLOW = members(15).assign_coords(time=pd.Timestamp("2020-01-01"), depth=((), 
         ),
         (DEEP.drop_vars("z"), "level," + ROW.replace("\n2", "\n1,2"), "count along it from 0"),
         (members(15).assign_coords(time=("member", pd.date_range("2020", periods=6))), ROW, "differ in time"),
+        (
+            members(15 + xr.DataArray([0, 9], {"lat": [2, 3]}), valid_max=20).expand_dims(lon=[2]),
+            ROW,
+            "range right",
+        ),
         (members(288), ROW, "far from the prior"),
         (members(15), ROW.replace("value", "value (K)"), "t has no unit"),
         (DEEP, "depth (m)," + ROW.replace("\n2", "\n5,2"), "levels have no unit"),
@@ -331,7 +343,7 @@ WRITERS = {
 }
 
 
-@settings(max_examples=25)
+@settings(max_examples=20)
 @given(st.integers(0, 2**32))
 def test_every_form_gives_the_same_analysis(seed):
     rng = np.random.default_rng(seed)

@@ -102,6 +102,14 @@ def test_a_rotated_pole():
     )
 
 
+@pytest.mark.parametrize("attrs", [{}, {"grid_mapping_name": "mercator"}])
+def test_plain_coordinates_hold_against_a_loose_mapping_and_a_stale_range(attrs):
+    prior = GLOBAL["regular"]().assign(crs=((), 0, attrs))
+    prior.t.attrs["grid_mapping"] = "crs"
+    prior.lat.attrs["axis"], prior.lon.attrs = "Y", {"axis": "X", "valid_range": [-180, 180]}
+    assert matched(prior, lon=300).prior[0] == pytest.approx(smooth(2, 300), abs=0.01)
+
+
 def test_stations_are_not_interpolated():
     prior = on_points(np.array([0.0, 0, 4, 4]), np.array([0.0, 4, 0, 4]), ("station",))
     np.testing.assert_allclose(matched(prior, lat=[4.001, 2], lon=[0, 2]).prior, [smooth(4, 0), np.nan])

@@ -90,6 +90,7 @@ def test_a_workbook_with_two_tables_and_percentages():
         ("value,error (degF)", "288.15,0.9"),
         ("value,error,units", "59,0.9,F"),
         ("value,error\n,,degC,", "15,0.5"),
+        ("value,error\n,,,mK", "288.15,500"),
         ("value,error\n# deg,deg,deg C,%", "15,3.33333333"),
         ("value [mK],error (relative)", "288150,0.00173520736"),
     ],
@@ -123,6 +124,7 @@ def test_units_that_need_care():
     ("header", "cells"),
     [
         ("time", "2020-03-01 02:30 UTC+9"),
+        ("time", "2020-02-29 1730"),
         ("time", "20200229T123000-0500"),
         ("time", "1 Mar 2020 2:30 AM GMT+9"),
         ("time (UTC+05:30)", "2020-02-29 23:00"),
@@ -219,7 +221,8 @@ def test_cf_profiles(layout):
     )
 
 
-def test_argo_takes_adjusted_values_where_there_are_any():
+@pytest.mark.parametrize("by_parameter", [False, True])
+def test_argo_takes_adjusted_values_where_there_are_any(by_parameter):
     with netCDF4.Dataset("argo.nc", "w", format="NETCDF3_CLASSIC") as file:
         dims = file.createDimension("N_PROF", 3).name, file.createDimension("N_LEVELS", 2).name
 
@@ -228,7 +231,14 @@ def test_argo_takes_adjusted_values_where_there_are_any():
             file.createVariable(name, values.dtype, dims[: values.ndim]).setncatts(attrs)
             file[name][:] = values
 
-        add("DATA_MODE", list("RDD")), add("POSITION_QC", list("184")), add("JULD_QC", list("111"))
+        if by_parameter:
+            names = dims[0], file.createDimension("N_PARAM", 2).name, file.createDimension("STRING6", 6).name
+            file.createVariable("PARAMETER_DATA_MODE", "S1", names[:2])[:] = [[mode] * 2 for mode in "RDD"]
+            listed = file.createVariable("STATION_PARAMETERS", "S1", names, fill_value=b" ")
+            listed[:] = [[list("PRES  "), list("TEMP  ")]] * 3
+        else:
+            add("DATA_MODE", list("RDD"))
+        add("POSITION_QC", list("184")), add("JULD_QC", list("111"))
         add("LATITUDE", [1, 2, 3]), add("LONGITUDE", [4, 5, 6])
         add("JULD", [0.5, 1, 2], units="days since 1950-01-01 00:00:00 UTC")
         for name, unit, raw in (("PRES", "decibar", 10), ("TEMP", "degree_Celsius", 15)):
@@ -285,7 +295,7 @@ def obs_seq(*observations):
 
 def test_dart_by_interpolation_and_by_its_own_predictions(capsys):
     text = obs_seq((16, 0, "85000 2"), (90, 7, "300 3"), (-888888, 0, "12 -1"))
-    rows = read(text)
+    rows = read(text.replace("obdef", " \nobdef") + "\n\n")
     np.testing.assert_allclose(rows[["lat", "lon", "error_std"]], [[2, 3, 0.5]] * 3)
     np.testing.assert_array_equal(rows[["value", "level"]].T, [[16, 90, np.nan], [85000, 300, np.nan]])
     assert (

@@ -39,7 +39,7 @@ def listed(items: list[str]) -> list[str]:
     """Repeated arguments, each of which may be a list with commas."""
     return [one for item in items for one in item.split(",")]
 
-# %% ../../nbs/api/cli/flags.ipynb #361c388a
+# %% ../../nbs/api/cli/flags.ipynb #9edfe657
 _SCHEDULER = "the address of a Dask scheduler, or 'local' to start one on this machine"
 
 
@@ -93,7 +93,11 @@ def _analyze(add: Callable[..., Any]) -> None:
     add("--error-std", type=float, help="the error of rows that have none")
     add("--inflation", type=float, default=1.0, help="a factor on the prior anomalies (default 1)")
     repeated("--bounds", "keep a variable in a range", "NAME=LOWER:UPPER")
-    repeated("--observes", "the prior's name for a variable of the table; none leaves it out", "THEIRS=NAME")
+    repeated(
+        "--observes",
+        "the prior's name for a variable of the table, or nothing to leave it out",
+        "THEIRS=NAME",
+    )
     add("--seed", type=int, default=0, help="for methods that draw random numbers (default 0)")
     add("--scheduler", help=_SCHEDULER)
     add("--plot", type=_figure, metavar="FILE", help="save maps of the analysis")

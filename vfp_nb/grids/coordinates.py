@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.runtime import lazy, require
 from .doubts import doubt
-from .missing import with_gaps
+from .missing import RANGES, with_gaps
 from .times import Times, is_time
 from .units import conversion, unit_text
 
@@ -78,7 +78,7 @@ def in_degrees(name: str, variable: "Variable") -> "Variable":
     backward = re.fullmatch(r"deg(rees?)?[ _]?(w|west|s|south)", units)
     return variable.copy(data=variable.values.astype(float) * (-1 if backward else 1))
 
-# %% ../../nbs/api/grids/coordinates.ipynb #47cf75e8
+# %% ../../nbs/api/grids/coordinates.ipynb #41fa4d71
 class Catalog:
     """The variables of a dataset that can place others."""
 
@@ -103,6 +103,11 @@ class Catalog:
         sizes = self.variables[name].sizes
         return [str(dim) for dim, size in sizes.items() if size != 1 and dim != self.member_dim]
 
+    @lazy
+    def bounds(self) -> set[str]:
+        """The variables that hold the edges of others' cells."""
+        return {self.attribute(name, key) for name in self.variables for key in ("bounds", "climatology")}
+
     def fitting(self, dims: Collection[Hashable]) -> list[str]:
         return [name for name in self.variables if set(self.extent(name)) <= set(dims)]
 
@@ -116,7 +121,12 @@ class Catalog:
         variable, extent = self.variables[name], self.extent(name)
         count = variable.sizes.get(self.member_dim, 1) if mean else 1
         first = {dim: 0 for dim in variable.dims if dim not in extent}
-        result = with_gaps(variable.isel(first).to_base_variable())
+        result = variable.isel(first).to_base_variable()
+        if variable.dims == (name,) or (
+            name in self.places("lat") + self.places("lon") and abs(result).max() <= 360
+        ):
+            result.attrs = {key: one for key, one in result.attrs.items() if key not in RANGES}  # often stale
+        result = with_gaps(result)
         for k in range(1, count):
             other = with_gaps(variable.isel(first | {self.member_dim: k})).values
             result = result.copy(data=result.values + (other - result.values.astype(float)) / (k + 1))

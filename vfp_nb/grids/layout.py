@@ -26,7 +26,7 @@ from .units import unit_text
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
-# %% ../../nbs/api/grids/layout.ipynb #dc718f34
+# %% ../../nbs/api/grids/layout.ipynb #ebc7488b
 @dataclass(frozen=True)
 class Horizontal:
     """The places of a field's columns."""
@@ -39,17 +39,19 @@ class Horizontal:
     moves: bool = False
 
 
-def _mapped(catalog: Catalog, name: str) -> Horizontal | None:
+def _mapping_of(catalog: Catalog, name: str) -> str:
     mapping = re.split(r"[:\s]", catalog.attribute(name, "grid_mapping"))[0]
-    if (
-        mapping not in catalog.variables
-        or catalog.attribute(mapping, "grid_mapping_name") == "latitude_longitude"
-    ):
-        return None
+    known = mapping in catalog.variables
+    return (
+        mapping if known and catalog.attribute(mapping, "grid_mapping_name") != "latitude_longitude" else ""
+    )
+
+
+def _mapped(catalog: Catalog, name: str, mapping: str) -> Horizontal | None:
     lines = [one for one in catalog.fitting(catalog.extent(name)) if len(catalog.extent(one)) == 1]
     y, x = (
         next((one for one in lines if one in catalog.roles[role] or one.lower() in usual), "")
-        for role, usual in (("y", ("y", "rlat")), ("x", ("x", "rlon")))
+        for role, usual in (("y", ("y", "rlat", "lat", "latitude")), ("x", ("x", "rlon", "lon", "longitude")))
     )
     if not y or not x or catalog.extent(x) == catalog.extent(y):
         return None
@@ -74,11 +76,14 @@ def _degrees(catalog: Catalog, name: str, limit: float) -> "Variable":
         )
     return values.copy(data=np.clip(values.values, -limit, limit))
 
-# %% ../../nbs/api/grids/layout.ipynb #4b3706af
+# %% ../../nbs/api/grids/layout.ipynb #265d4f65
 def _horizontal(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector: bool) -> Horizontal | None:
     names = lat_lon_of(catalog, name)
-    nominal = (not names or len(catalog.extent(names[0])) < 2) and "lat" not in catalog.named
-    if nominal and (mapped := _mapped(catalog, name)):
+    mapping = _mapping_of(catalog, name)
+    extents = [catalog.extent(one) for one in names or ()]
+    rotated = mapping and catalog.attribute(mapping, "grid_mapping_name") == "rotated_latitude_longitude"
+    nominal = not any(extents) or (rotated and len(extents[0]) < 2)
+    if mapping and nominal and "lat" not in catalog.named and (mapped := _mapped(catalog, name, mapping)):
         return mapped
     if not names:
         return None
@@ -111,7 +116,7 @@ def _horizontal(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector:
 
     return Horizontal(source, dims, lat, lon, surface, moves)
 
-# %% ../../nbs/api/grids/layout.ipynb #1adb78e4
+# %% ../../nbs/api/grids/layout.ipynb #134c9039
 class Vertical:
     """The descriptions that a file has of one vertical dimension of a variable."""
 
@@ -159,9 +164,10 @@ class Vertical:
         return [one for formula in formulas for one in self._levels(*formula)]
 
     def physical(self) -> Iterator[Levels]:
+        """All but the counts and the nominal values of a parametric coordinate, best first."""
         yield from self.named
         yield from self.computed
-        for one in self.stored:  # the values of a parametric coordinate are only nominal
+        for one in sorted(self.stored, key=lambda one: not one.scale.family):
             nominal = re.fullmatch(
                 r"(atmosphere|ocean)_.*_coordinate.*", self.catalog.attribute(one.name, "standard_name")
             )
@@ -327,7 +333,7 @@ def _land(field: Field, asked: str | None) -> Land | None:
     ]
     return land_of({name: field.spread_out(catalog.read(name)) for name in names}, field.first_members)
 
-# %% ../../nbs/api/grids/layout.ipynb #70dfc07a
+# %% ../../nbs/api/grids/layout.ipynb #a91e5ef1
 class Layout:
     """What a dataset holds, without its values."""
 
@@ -348,7 +354,7 @@ class Layout:
         ]
         grid = {*catalog.places("lat"), *catalog.places("lon"), *re.split("[,=]", mask or "")}
         grid = {name for name in grid & set(usable) if not catalog.differs(name)}
-        grid |= {name for name in usable if is_time(catalog.variables[name])}
+        grid |= {name for name in usable if is_time(catalog.variables[name])} | catalog.bounds
         grid |= {
             name for name in usable if is_mask(name, catalog.variables[name]) and not catalog.differs(name)
         }

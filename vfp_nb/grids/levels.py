@@ -93,7 +93,7 @@ def rescaled(values: Array, lat: Array, source: Scale, target: Scale) -> Array:
         return -values if (values > 0).any() else values  # depths written as negative are heights already
     return -values if source.kind in _UPWARD and target.kind == "depth" else values
 
-# %% ../../nbs/api/grids/levels.ipynb #e998cde6
+# %% ../../nbs/api/grids/levels.ipynb #ddca32c4
 def kind_named(name: str) -> str:
     """The kind of level that a name suggests."""
     patterns = {
@@ -111,7 +111,7 @@ def scale_of(name: str, variable: "Variable") -> Scale:
     standard, units = str(variable.attrs.get("standard_name", "")), unit_text(variable.attrs.get("units", ""))
     positive, values = str(variable.attrs.get("positive", "")).lower(), variable.values.ravel()
     kind = "height above ground" if standard == "height" else kind_named(standard) or kind_named(name)
-    counts = variable.ndim == 1 and values.min() in (0, 1) and (np.abs(np.diff(values)) == 1).all()
+    counts = variable.ndim == 1 and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all()
     own = not units and not kind and (counts or np.abs(values).max() <= 1)
     if own or re.fullmatch(r"1|levels?|layers?|\w*_level|sigma", units) or "model_level" in standard:
         return Scale("number")
@@ -198,7 +198,7 @@ class Levels:
         low, high = np.nanmin(self.values.values), np.nanmax(self.values.values)
         return f"{self.name}: {self.scale}, from {low:.6g} to {high:.6g}"
 
-# %% ../../nbs/api/grids/levels.ipynb #f91bf848
+# %% ../../nbs/api/grids/levels.ipynb #9524bbcf
 _TERMS = {  # cf-xarray asks for these standard names, though the result does not depend on them
     "eta": "sea_surface_height_above_geoid",
     "depth": "sea_floor_depth_below_geoid",
@@ -210,6 +210,7 @@ _TERMS = {  # cf-xarray asks for these standard names, though the result does no
 
 def by_formula(catalog: Catalog, name: str) -> tuple[Scale, "Variable"]:
     """The heights or pressures of the parametric coordinate `name`."""
+    require("cf_xarray", "io")
     xarray, standard = require("xarray", "io"), catalog.attribute(name, "standard_name")
     pressure = standard.startswith("atmosphere") and not re.search("height|sleve", standard)
     unit, advice = (

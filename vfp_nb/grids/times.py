@@ -23,10 +23,12 @@ from .units import conversion
 if TYPE_CHECKING:
     from xarray import DataArray, Variable
 
-# %% ../../nbs/api/grids/times.ipynb #c98fd484
+# %% ../../nbs/api/grids/times.ipynb #7cea9f99
 ZONE = r" ?(?:Z|UTC|GMT)? ?(?:([+-])(\d\d?)(?::?(\d\d))?)?"
+_COLON = r"(?::|(?<=\d\d)(?=\d\d))"  # or none, between pairs of digits
 _ISO = (
-    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T _]+(\d\d?)(?::(\d\d?)(?::(\d\d?)(?:[.,]\d*)?)?)?"
+    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T _]+(\d\d?)"
+    + rf"(?:{_COLON}(\d\d?)(?:{_COLON}(\d\d?)(?:[.,]\d*)?)?)?"
     + ZONE
     + "| ?(?:Z|UTC))?",
     r"(\d{4})(\d\d)(\d\d)(?:[T _]?(\d\d)(?::?(\d\d)(?::?(\d\d)(?:\.\d*)?)?)?" + ZONE + ")?",

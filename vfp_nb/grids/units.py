@@ -15,7 +15,7 @@ from ..core.runtime import require
 if TYPE_CHECKING:
     from cf_units import Unit
 
-# %% ../../nbs/api/grids/units.ipynb #725b00a5
+# %% ../../nbs/api/grids/units.ipynb #742f62d4
 _SPELLINGS = {
     r"(°|o|deg(rees?)?\.?)?[ _]?(c|celsius|centigrade)": "degC",
     r"(°|o|deg(rees?)?\.?)?[ _]?(f|fahrenheit)": "degF",
@@ -25,7 +25,10 @@ _SPELLINGS = {
     r"psu|pss(-?78)?|ppt|‰": "1e-3",
     r"gpm|masl|m a\.?[sg]\.?l\.?": "m",
     r"kts?|kn": "knot",
-    r"mps": "m/s",
+    r"mps|m/s": "m/s",
+    r"ft": "ft",
+    r"km": "km",
+    r"pa": "Pa",
     r"deg|degt|°": "degree",
     r"pct|per ?cent(age)?": "%",
     r"fraction|\(?0 ?- ?1\)?|dimensionless|unitless": "1",

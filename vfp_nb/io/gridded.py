@@ -28,10 +28,14 @@ from ..update.analysis import counted
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-# %% ../../nbs/api/io/gridded.ipynb #3cf6fafb
+# %% ../../nbs/api/io/gridded.ipynb #5e299e9d
 def usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Array:
     """The grid points of the state, given the values with the members first."""
-    absent = field.storage.missing(values)
+    absent, (low, high) = field.storage.missing(values), field.storage.limits
+    ranged, within = (
+        bool(np.isfinite([low, high]).any()),
+        f" within its valid range of {low:.6g} to {high:.6g}",
+    )
     for one in fill:
         absent |= np.abs(values - np.float64(one)) <= 1e-6 * abs(one)
     if (land := field.land) is not None:
@@ -42,7 +46,12 @@ def usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Ar
         raise ValueError(f"{field.name} is infinite in member {member}. Repair or drop that member.")
     if (empty := absent.reshape(len(values), -1).all(axis=1)).any():
         raise ValueError(
-            f"{field.name} has no values in member {empty.argmax()}. Repair or drop that member."
+            f"{field.name} has no values{within * ranged} in member {empty.argmax()}. "
+            "Repair or drop that member."
+        )
+    if ranged and len(np.unique(values[((values < low) | (values > high)) & (np.abs(values) < 9e36)])) > 3:
+        doubt(
+            f"{field.name} has varied values that are not{within}, and count as missing. Is that range right?"
         )
     masked = np.asarray(absent.any(axis=0))
     if partly := int((masked & ~absent.all(axis=0)).sum()):

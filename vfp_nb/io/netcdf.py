@@ -72,7 +72,7 @@ def _times_agree(first: Catalog, other: Catalog, pair: str) -> bool:
             raise ValueError(f"{pair} differ in the coordinate {key}; members must share one grid.")
     return agree
 
-# %% ../../nbs/api/io/netcdf.ipynb #da1f20ed
+# %% ../../nbs/api/io/netcdf.ipynb #88f07469
 def join_members(datasets: Sequence["Dataset"], names: Sequence[str], dimension: str) -> "Dataset":
     """One dataset from one for each member. A member dimension of length one is allowed in each."""
     parts = [
@@ -93,7 +93,11 @@ def join_members(datasets: Sequence["Dataset"], names: Sequence[str], dimension:
     numeric = [
         key for key, one in first.variables.items() if one.dtype.kind in "fiu" and not is_clock(first, key)
     ]
-    differing = [key for key in numeric if not all(_same(first, one, key) for one in others)]
+    differing = [
+        key
+        for key in numeric
+        if key not in first.bounds and not all(_same(first, one, key) for one in others)
+    ]
     differing = [key for key in differing if key in parts[0].data_vars or len(first.extent(key)) > 2]
     if not differing:
         raise ValueError("The member files hold identical data, so they carry no uncertainty.")

@@ -23,7 +23,7 @@ from .text import MISSING, Column, date_fields, decimal_mark, numbers
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# %% ../../nbs/api/tables/columns.ipynb #9cbcbb48
+# %% ../../nbs/api/tables/columns.ipynb #1c07b49d
 _ERROR_WORDS = (
     r"(?i)\b(variance|var|relative|rel|absolute|std|sd|standard deviation|(1[ -]?)?(sigma|σ)|of value)\b"
 )
@@ -37,7 +37,7 @@ def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
     bracket = re.search(r"\[([^\[\]]*)\]$", name) or re.search(r"\((.*)\)$", name)
     ending = re.search(r"(?i)[_ /](k?m|cm|mm|ft|h?pa|mb|mbar|dbar|deg_?[cf]|[ckf]|kts?|pct|%|rad|utc)$", name)
     own = bracket[1] if bracket else ending[1] if ending else ""
-    own = {"pa": "Pa", "M": "m"}.get(own, own)
+    own = "m" if own == "M" else own
     if row and parsed(own) is not None and parsed(row) is not None and conversion(own, row) != (1, 0):
         raise ValueError(f"{name} has the unit {row!r} in the row below it. Choose with --units {key}=UNIT.")
     return unit_text(row or own)

@@ -5,6 +5,7 @@ __all__ = ['read_dart']
 
 # %% ../../nbs/api/tables/dart.ipynb #8fcd5626
 import re
+import tempfile
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,11 +16,12 @@ from ..core.runtime import require
 from ..grids.times import fields_of, iso_texts
 from .columns import rejections
 from .headers import Asked
+from .text import check_size
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# %% ../../nbs/api/tables/dart.ipynb #12257114
+# %% ../../nbs/api/tables/dart.ipynb #cc054ebd
 _SCALES = {
     "pressure (Pa)": ("pressure", "Pa"),
     "height (m)": ("altitude", "m"),
@@ -29,10 +31,14 @@ _SCALES = {
 
 
 def _sequence(path: Path) -> tuple["DataFrame", list[str]]:
-    """All that the file holds, and the names of its flags."""
+    """All that the file holds, and the names of its flags. The library cannot skip blank lines."""
     reader = require("pydartdiags.obs_sequence.obs_sequence", "dart")
+    check_size(path, path.stat().st_size)
+    head, mark, body = (data := path.read_bytes()).partition(b"first:")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+            if b"\0" not in data[:100] and (blank := re.compile(rb"\n[ \t\r]*(?=\n)")).search(body):
+                (path := Path(folder, "obs_seq")).write_bytes(head + mark + blank.sub(b"", body))
             sequence = reader.ObsSequence(str(path))
     except Exception as error:  # its parser raises whatever a damaged line leads to
         raise ValueError(f"a damaged observation sequence ({type(error).__name__}: {error}).") from None

@@ -174,18 +174,15 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
         )
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
-# %% ../../nbs/api/tables/headers.ipynb #57876077
+# %% ../../nbs/api/tables/headers.ipynb #0991facb
 def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
-    keys = [cells[k].lower() for role, k in places.items() if role in ("lat", "lon") and k < len(cells)]
-    if "lat" not in places:  # a station
-        own = "".join(cells[places["value"] :][:1])
-        return own.lower() not in MISSING and not any(
-            re.match(r"[+-]?[.,]?\d", cell) for cell in cells if cell != "1"
-        )
-    if set(keys) <= MISSING:  # the positions may have no unit where the value has one
-        own = "".join(cells[places["value"] :][:1])
-        return own.lower() not in MISSING and not re.match(r"[+-]?[.,]?\d", own) and parsed(own) is not None
-    return not re.search(r"[\d#]", "".join(keys))
+    own = {role: cells[k] for role, k in places.items() if k < len(cells) and cells[k].lower() not in MISSING}
+    if position := own.get("lat", "") + own.get("lon", ""):
+        return not re.search(r"[\d#]", position)
+    numeric = any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells if cell != "1")
+    return not numeric and any(
+        own.get(role, "1") != "1" for role in ("value", "error_std", "error_variance", "level")
+    )
 
 
 def _commented_units(line: str, separator: str, width: int, places: Mapping[str, int]) -> list[str]:

@@ -129,7 +129,7 @@ def _companions(catalog: Catalog, name: str) -> tuple[list[str], list[str]]:
     ]
     return errors, flags
 
-# %% ../../nbs/api/tables/points.ipynb #628163ff
+# %% ../../nbs/api/tables/points.ipynb #1856782a
 def _cf_rows(catalog: Catalog, name: str, places: tuple[str, str], asked: Asked) -> "DataFrame":
     value, fitting = catalog.read(name), [one for one in catalog.fitting(catalog.extent(name)) if one != name]
     parts: dict[str, Variable | str | None] = {
@@ -171,7 +171,7 @@ def _cf(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     catalog = Catalog(_unragged(dataset), None, named)
     numeric = [str(name) for name, one in catalog.dataset.data_vars.items() if one.dtype.kind in "fiu"]
     serving = {one for name in catalog.variables for own in _companions(catalog, name) for one in own}
-    serving |= {catalog.attribute(name, "bounds") for name in catalog.variables} | set(catalog.places("lat"))
+    serving |= catalog.bounds | set(catalog.places("lat"))
     serving |= {*catalog.places("lon"), *(one for role, one in asked.columns.items() if role != "value")}
     serving |= {name for name in numeric if {"axis", "positive", "cf_role"} & set(dataset[name].attrs)}
     measured = [name for name in numeric if name not in serving and not is_clock(catalog, name)]
@@ -187,14 +187,15 @@ def _cf(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
         )
     return [_cf_rows(catalog, name, placed[name], asked) for name in _chosen(list(placed), asked)]
 
-# %% ../../nbs/api/tables/points.ipynb #b3a536ff
+# %% ../../nbs/api/tables/points.ipynb #745da603
 def _argo(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     found = {str(name): with_gaps(one.to_base_variable()) for name, one in dataset.variables.items()}
 
     def best(name: str, ending: str = "") -> "Variable":
         raw, adjusted = found[name + ending], found.get(f"{name}_ADJUSTED{ending}")
         if "PARAMETER_DATA_MODE" in found:
-            listed = np.char.strip(found["STATION_PARAMETERS"].values.astype("S")) == name.encode()
+            letters = _texts(found["STATION_PARAMETERS"].fillna("")).values
+            listed = np.char.strip(letters.sum(axis=-1).astype(str)) == name
             done = (listed & np.isin(_texts(found["PARAMETER_DATA_MODE"]).values, ["A", "D"])).any(axis=1)
         else:
             done = np.isin(_texts(found["DATA_MODE"]).values, ["A", "D"])
