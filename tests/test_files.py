@@ -343,6 +343,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 2**32))
 def test_every_form_gives_the_same_analysis(seed):

@@ -78,7 +78,15 @@ def in_degrees(name: str, variable: "Variable") -> "Variable":
     backward = re.fullmatch(r"deg(rees?)?[ _]?(w|west|s|south)", units)
     return variable.copy(data=variable.values.astype(float) * (-1 if backward else 1))
 
-# %% ../../nbs/api/grids/coordinates.ipynb #41fa4d71
+# %% ../../nbs/api/grids/coordinates.ipynb #74f57a34
+def _check_named(named: Mapping[str, list[str]], known: Collection[str]) -> None:
+    for role, names in named.items():
+        if role not in ("lat", "lon", "level", "time"):
+            raise ValueError(f"Unknown coordinate {role!r}; expected lat, lon, level or time.")
+        if absent := [one for name in names for one in name.split("+") if one not in known]:
+            raise ValueError(f"There is no variable {absent[0]!r} to serve as {role}. See vfp inspect.")
+
+# %% ../../nbs/api/grids/coordinates.ipynb #690044e6
 class Catalog:
     """The variables of a dataset that can place others."""
 
@@ -88,11 +96,7 @@ class Catalog:
         self.dataset, self.member_dim = dataset, member_dim
         self.variables = {str(name): one for name, one in dataset.variables.items()}
         self.named = {role: names.split(",") for role, names in (named or {}).items()}
-        for role, names in self.named.items():
-            if role not in ("lat", "lon", "level", "time"):
-                raise ValueError(f"Unknown coordinate {role!r}; expected lat, lon, level or time.")
-            if absent := [one for name in names for one in name.split("+") if one not in self.variables]:
-                raise ValueError(f"There is no variable {absent[0]!r} to serve as {role}. See vfp inspect.")
+        _check_named(self.named, self.variables)
 
     @lazy
     def roles(self) -> dict[str, set[str]]:
@@ -148,20 +152,21 @@ class Catalog:
             and not self.attribute(name, "standard_name").startswith(("grid_", "projection_"))
         ]
 
-    def best(self, role: str, dims: Collection[Hashable], listed: Collection[str] = ()) -> list[str]:
-        """The latitudes or longitudes that fit `dims` best."""
-        ranks = {
-            name: (name in listed and extent not in ([], [name]), len(extent), name in self.roles[role])
-            for name in self.places(role)
-            if set(extent := self.extent(name)) <= set(dims)
-        }
-        return [name for name, rank in ranks.items() if rank == max(ranks.values())]
+# %% ../../nbs/api/grids/coordinates.ipynb #5e6c7a12
+def _best(catalog: Catalog, role: str, dims: Collection[Hashable], listed: Collection[str] = ()) -> list[str]:
+    """The latitudes or longitudes that fit `dims` best."""
+    ranks = {
+        name: (name in listed and extent not in ([], [name]), len(extent), name in catalog.roles[role])
+        for name in catalog.places(role)
+        if set(extent := catalog.extent(name)) <= set(dims)
+    }
+    return [name for name, rank in ranks.items() if rank == max(ranks.values())]
 
-# %% ../../nbs/api/grids/coordinates.ipynb #44cdcc48
+
 def lat_lon_of(catalog: Catalog, name: str) -> tuple[str, str] | None:
     """The names of a variable's latitude and longitude."""
     dims, listed = catalog.extent(name), catalog.attribute(name, "coordinates").split()
-    lats, lons = (catalog.best(role, dims, listed) for role in ("lat", "lon"))
+    lats, lons = (_best(catalog, role, dims, listed) for role in ("lat", "lon"))
     if not lats or not lons:
         return None
     lat = lats[0]
@@ -181,7 +186,7 @@ def lat_lon_of(catalog: Catalog, name: str) -> tuple[str, str] | None:
 
 def coordinate(dataset: "Dataset", dims: Sequence[str], role: str) -> "DataArray | None":
     """The "lat" or "lon" that fits `dims` best."""
-    return next((dataset[name] for name in Catalog(dataset).best(role, dims)), None)
+    return next((dataset[name] for name in _best(Catalog(dataset), role, dims)), None)
 
 # %% ../../nbs/api/grids/coordinates.ipynb #d6be337e
 def is_clock(catalog: Catalog, name: str) -> bool:

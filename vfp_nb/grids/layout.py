@@ -238,10 +238,10 @@ def _single_level(catalog: Catalog, name: str) -> tuple[Scale, float] | None:
                 return scale, float(value)
     return None
 
-# %% ../../nbs/api/grids/layout.ipynb #9a4e910d
+# %% ../../nbs/api/grids/layout.ipynb #9a8daa23
 _VECTOR = re.compile(r"[uv](a|o|as|10m?|bar|wnd|vel|grd)?|.*(eastward|northward|[xy]_(wind|velocity)).*")
 
-
+# %% ../../nbs/api/grids/layout.ipynb #30c82a6f
 class Field:
     """Where, when and in what unit the values of one variable are."""
 
