@@ -140,13 +140,30 @@ book:
         - api/methods/labels.ipynb
     - part: "Inside: files"
       chapters:
+        - api/grids/doubts.ipynb
+        - api/grids/units.ipynb
+        - api/grids/times.ipynb
+        - api/grids/missing.ipynb
+        - api/grids/coordinates.ipynb
+        - api/grids/interpolation.ipynb
+        - api/grids/meshes.ipynb
+        - api/grids/levels.ipynb
+        - api/grids/layout.ipynb
+        - api/grids/stencils.ipynb
+        - api/grids/ruler.ipynb
+        - api/tables/text.ipynb
+        - api/tables/headers.ipynb
+        - api/tables/columns.ipynb
+        - api/tables/sheets.ipynb
+        - api/tables/points.ipynb
+        - api/tables/dart.ipynb
         - api/io/results.ipynb
+        - api/io/stores.ipynb
+        - api/io/packing.ipynb
         - api/io/netcdf.ipynb
-        - api/io/coordinates.ipynb
-        - api/io/interpolation.ipynb
         - api/io/gridded.ipynb
-        - api/io/text.ipynb
         - api/io/tables.ipynb
+        - api/io/matching.ipynb
         - api/io/analyze.ipynb
     - part: "Inside: lab"
       chapters:
@@ -160,7 +177,9 @@ book:
     - part: "Inside: command"
       chapters:
         - api/cli/flags.ipynb
+        - api/cli/inputs.ipynb
         - api/cli/analyze.ipynb
+        - api/cli/inspect.ipynb
         - api/cli/maps.ipynb
         - api/cli/twin.ipynb
         - api/cli/main.ipynb

@@ -18,6 +18,8 @@ ROWS = [
     "update",
     "flow baselines cycling",
     "methods",
+    "grids",
+    "tables",
     "io lab",
     "cli",
 ]

@@ -29,7 +29,7 @@ from vfp_nb.flow.regularization import Coulomb
 from vfp_nb.flow.stein import ComponentStein, Stein
 from vfp_nb.io.analyze import Report, analyze_dataset
 from vfp_nb.io.gridded import Gridded
-from vfp_nb.io.interpolation import interpolation
+from vfp_nb.grids.meshes import interpolation
 from vfp_nb.io.results import load, save
 from vfp_nb.io.tables import read_observations
 from vfp_nb.lab.problems import Problem

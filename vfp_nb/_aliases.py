@@ -8,7 +8,7 @@ import importlib
 import sys
 from types import ModuleType
 
-# %% ../nbs/api/aliases.ipynb #687e48bb
+# %% ../nbs/api/aliases.ipynb #21877b2f
 _HOMES = {
     "core.analysis": ["update.analysis", "update.method"],
     "core.bounds": ["update.bounds"],
@@ -26,6 +26,9 @@ _HOMES = {
     "core.sites": ["update.etkf"],
     "core.transform": ["update.letkf"],
     "core.window": ["observing.sequence", "observing.window", "core.model"],
+    "io.coordinates": ["grids.coordinates", "grids.times"],
+    "io.interpolation": ["grids.interpolation", "grids.meshes"],
+    "io.text": ["tables.text"],
     "lab.checkpoint": ["cycling.checkpoint", "cycling.fingerprint"],
     "lab.cycling": ["cycling.assimilation"],
     "lab.labels": ["methods.labels"],

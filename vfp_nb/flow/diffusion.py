@@ -65,7 +65,7 @@ class Diffusion:
             covariance = flow.prior_covariance if self.source == "prior" else cloud.posterior_covariance
         return _ShapedNoise(covariance, self.scale, len(x), push)
 
-# %% ../../nbs/10_diffusion.ipynb #c010
+# %% ../../nbs/10_diffusion.ipynb #4cb9157c
 @dataclass(frozen=True)
 class StateDiffusion:
     """Noise whose size depends on the state."""
@@ -73,7 +73,7 @@ class StateDiffusion:
     sigma: Callable[[Array], Array]  # ensemble -> (members, state) if diagonal, else (members, state, noises)
     divergence: Callable[[Array], Array] | None = None  # ensemble -> the divergence of sigma sigma' / 2
 
-    def _matrices(self, x: Array) -> Array:
+    def matrices(self, x: Array) -> Array:
         sigma = np.asarray(self.sigma(x), dtype=float)
         if sigma.shape[:2] != x.shape or sigma.ndim > 3:
             raise ValueError(
@@ -82,7 +82,7 @@ class StateDiffusion:
         return sigma
 
     def at(self, cloud: Cloud) -> Noise:
-        return _VaryingNoise(self, cloud, self._matrices(cloud.particles))
+        return _VaryingNoise(self, cloud, self.matrices(cloud.particles))
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class _VaryingNoise:
             unit = np.zeros_like(x)
             unit[:, j] = 1
             for sign in (1, -1):
-                nearby = _VaryingNoise(self.source, self.cloud, self.source._matrices(x + sign * step * unit))
+                nearby = _VaryingNoise(self.source, self.cloud, self.source.matrices(x + sign * step * unit))
                 total += sign * nearby.tensor(unit) / (2 * step)
         return total
 

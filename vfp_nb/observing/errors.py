@@ -263,7 +263,7 @@ class LaplaceError(ErrorLaw):
         t = (values - mean) / np.sqrt(2 * variance)
         return erf(t) / self.scale, np.exp(-t * t) * np.sqrt(2 / (np.pi * variance)) / self.scale
 
-# %% ../../nbs/02_error_laws.ipynb #8de5f83d
+# %% ../../nbs/02_error_laws.ipynb #6505e8fe
 class Likelihood(ErrorLaw):
     """A likelihood of your own. Each function acts element by element, and gets `parameters` as keywords."""
 
@@ -312,10 +312,11 @@ class Likelihood(ErrorLaw):
         return super().variance if self._variance is None else self._variance
 
     def take(self, which: Array) -> Self:
-        part = copy.copy(self)
-        part._given = {name: value[which] if value.ndim else value for name, value in self._given.items()}
-        if self._variance is not None and self._variance.ndim:
-            part._variance = self._variance[which]
+        part, variance = copy.copy(self), self._variance
+        given = {name: value[which] if value.ndim else value for name, value in self._given.items()}
+        part.__dict__.update(
+            _given=given, _variance=variance[which] if variance is not None and variance.ndim else variance
+        )
         return part
 
     def sizes(self) -> set[int]:
