@@ -142,7 +142,7 @@ def _ocean() -> list[Search]:
     ]
     return [Search("ocean", "GVFP", 12, 80, 1, local, {"patch": 0.2}), *shrunk]
 
-# %% ../../nbs/api/lab/candidates.ipynb #9c3b7380
+# %% ../../nbs/api/lab/candidates.ipynb #0ff715da
 def _chaos63() -> list[Search]:
     inflations: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15, 1.25])
     smoother: list[_Axis] = [
@@ -191,8 +191,8 @@ def _chaos96() -> list[Search]:
         ("mixing", [0.0, 1.0]),
     ]
     lagged: list[_Axis] = [
-        ("radius", [5, 4, 7]),
-        ("inflation", [1.1, 1.03, 1.06, 1.15]),
+        ("radius", [4, 3.3, 5]),
+        ("inflation", [1.12, 1.08, 1.16, 1.2]),
         ("mixing", [1.0, 0.0]),
         ("lag", [1, 2]),
     ]
@@ -219,7 +219,9 @@ def _chaos96() -> list[Search]:
         ("SIR", 200, noise),
     ]
     return [
-        Search("lorenz96-sparse", label, members, 660, 1, axes, score="rmse_per_time")
+        Search(
+            "lorenz96-sparse", label, members, 1100 if axes is lagged else 660, 1, axes, score="rmse_per_time"
+        )
         for label, members, axes in sparse
     ] + [
         Search("lorenz96-cauchy", "GVFPLag", 20, 880, 1, robust),

@@ -20,7 +20,7 @@ from .etkf import Transform
 from .method import Method
 from .steps import Passage
 
-# %% ../../nbs/27_lagged_flow.ipynb #41942af8
+# %% ../../nbs/27_lagged_flow.ipynb #c2dc1a14
 _TAKEOVER = 0.1  # the weight at which the wide tail restarts the window
 Fit = Callable[[Array, bool], Transform]  # from the prior's predictions, and whether to use the tail
 Rerun = Callable[[Array], tuple[Array, bool]]  # to the present; and whether all members survived
@@ -37,7 +37,11 @@ class _Passes:
     """The analysis at the window's start, as it is refined."""
 
     def __init__(self, passage: Passage, fit: Fit, local: bool) -> None:
-        self._local, self._surrogate, self._damping = local, passage.alongside, 1.0
+        self._local, self._surrogate, self._damping = (
+            local,
+            passage.alongside,
+            1.0,
+        )
         self._passage, self._fit, self._size = passage, fit, passage.start.shape[1]
         # A small move at the start can be a large one at the present, so the predictions count too.
         self._watched = slice(0 if local else None)
@@ -67,7 +71,25 @@ class _Passes:
         self._move(surrogate, self.surprise is not None and bool(self.surprise.any()))
         return self.moves[-1] >= 0.03 and not (self._local and self.moves[-1] > 2 * max(self.moves[0], 1))
 
-# %% ../../nbs/27_lagged_flow.ipynb #ca63996a
+# %% ../../nbs/27_lagged_flow.ipynb #c6824e78
+def _share_of_present(lagged: Analysis, present: Analysis) -> Array:
+    """Rises from 0 to 1 where the tail takes over, or where the passes have ended far from the filter."""
+    std = np.where(present.std > 0, present.std, np.inf)
+    gap = np.hypot((lagged.mean - present.mean) / 2, lagged.std) / std
+    return np.asarray(
+        np.clip(np.maximum(cast(Array, present.surprise) / _TAKEOVER - 0.5, (gap - 2.5) / 0.8), 0, 1)
+    )
+
+
+def _aligned(moving: Analysis, fixed: Analysis) -> Array:
+    """The members of `moving`, remixed to lie as near as they can to those of `fixed`."""
+    std, deviations = np.where(moving.std > 0, moving.std, np.inf), moving.ensemble - center(moving.ensemble)
+    left, _, right = np.linalg.svd(
+        ((fixed.ensemble - center(fixed.ensemble)) / std) @ (deviations / std).T + 1
+    )
+    return np.asarray(center(moving.ensemble) + left @ right @ deviations)
+
+# %% ../../nbs/27_lagged_flow.ipynb #ad68b142
 @dataclass(frozen=True, kw_only=True)
 class Lagged(Method):
     """A method that can analyse the newest observations some intervals behind the present."""
@@ -103,19 +125,16 @@ class Lagged(Method):
         if self.localization is None or not self._has_tail():
             found = self._through_window(start, now, observation, rerun, rng)
             return found or self.analyze(now, observation, rng), found is None
-        unmixed = replace(self, mixing=0.0)  # so that the members of two analyses correspond
-        present = unmixed.analyze(now, observation, rng)
-        weights = cast(Array, present.surprise)
-        restart = bool(weights.max() > _TAKEOVER)
-        found = (
-            Lagged._through_window(unmixed if restart else self, start, now, observation, rerun, rng)
-            or present
+        present = replace(self, mixing=0.0).analyze(now, observation, rng)
+        found = replace(
+            self._through_window(start, now, observation, rerun, rng) or present, surprise=present.surprise
         )
-        share = np.clip(weights / _TAKEOVER - 0.5, 0, 1).astype(now.dtype) * restart
-        ensemble = np.where(
-            share < 1, found.ensemble + share * (present.ensemble - found.ensemble), present.ensemble
-        )
-        return replace(found, ensemble=ensemble, surprise=weights), restart
+        if (share := _share_of_present(found, present)).max() <= 0.5:
+            return found, False
+        ensemble = found.ensemble + share * (_aligned(present, found) - found.ensemble)
+        return replace(
+            found, ensemble=space_within(self.bounds, now).confine(ensemble.astype(now.dtype))
+        ), True
 
     def _through_window(
         self, start: Array, now: Array, observation: Observation, rerun: Rerun, rng: np.random.Generator
