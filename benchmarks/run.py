@@ -70,6 +70,8 @@ def local() -> dict[str, dict[str, float]]:
     """Seconds for whole local analyses, here and by the peers, and how far their members are from ours."""
     table: dict[str, dict[str, float]] = {}
     for name, case in CASES.items():
+        if name.endswith(", 20 members") or name == "float32":
+            continue  # among the variants
         commands = {"ours": partial(in_process, sys.executable, HERE / "local.py", name)}
         if name in list(CASES)[:10]:
             commands["0.1.0"] = partial(in_process, sys.executable, HERE / "local.py", name, **RELEASE)
@@ -125,6 +127,10 @@ def scaling() -> dict[str, Any]:
     return in_process(sys.executable, HERE / "scaling.py")
 
 
+def reading() -> dict[str, Any]:
+    return in_process(sys.executable, HERE / "reading.py", RELEASE["PYTHONPATH"], "--rows", 200_000)
+
+
 def ocean() -> dict[str, float]:
     """Seconds for one day's forecast and one analysis, with 20 members on one core."""
     setting, rng = named_problem("ocean"), np.random.default_rng(0)
@@ -173,7 +179,7 @@ def main() -> None:
     arguments = parser.parse_args()
     sections = {
         function.__name__: function
-        for function in (cycles, start_up, local, variants, cores, small, scaling, ocean, window)
+        for function in (cycles, start_up, local, variants, cores, small, scaling, reading, ocean, window)
     }
     sections["integrators"] = work_precision
     table = json.loads(TABLE.read_text()) if arguments.sections and TABLE.exists() else {}

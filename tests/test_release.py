@@ -121,3 +121,14 @@ def test_a_fingerprint_survives_a_move_and_a_new_option():
         type("ETKF", (vfp.ETKF,), {"__annotations__": {"novel": int}, "novel": 3})
     )
     assert digest(later(gate=2)) == digest(vfp.ETKF(gate=2)) != digest(later(gate=2, novel=4))
+
+
+def test_files_of_format_version_2_still_open(tmp_path):
+    first, new = np.array([[0.0, 1], [1, 3], [2, 0], [4, 2]]), []
+    seen = [vfp.Observation([1.0 + k % 2], vfp.GaussianError(std=1), [0], time=k) for k in range(1, 7)]
+    path, old = shutil.copy(STORED / "checkpoint-2.npz", tmp_path), vfp.load(STORED / "run-2.nc")
+    given = {"rng": 0, "checkpoint": path, "callback": new.append}
+    run = vfp.assimilate(vfp.GaussianVFP(lag=3), lambda x, t0, t1: x[:, ::-1] * 0.9, first, seen, **given)
+    assert len(new) == 2 and vfp.load(STORED / "analysis-2.nc").surprise.min() > 0.9
+    for name in ("mean", "smoothed_mean", "smoothed_std", "forecasts", "surprise"):
+        np.testing.assert_allclose(getattr(run, name), getattr(old, name), atol=1e-9)

@@ -87,7 +87,7 @@ def _ocean(scale: str) -> list[Trial]:
     alike = _grid("ocean", ("ShrEnSRF", "ShrVFP(GG)"), _at(scale, [], [30], [30]), size, inflation=1.04)
     return published + alike + _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size)
 
-# %% ../../nbs/api/lab/experiments.ipynb #b1a141a8
+# %% ../../nbs/api/lab/experiments.ipynb #1ae79cfa
 _UNTUNED = {"surprise": None, "mixing": None}
 
 
@@ -124,12 +124,14 @@ def _chaos96(scale: str) -> list[Trial]:
 
 
 def _chaos63_long(scale: str) -> list[Trial]:
-    size = _at(scale, (11, 1), (55_000, 12), (55_000, 12))
-    trials = _grid("lorenz63-cauchy", ("MVFP", "ETKF", "GVFP"), [50], size) + _grid(
-        "lorenz63", ["MVFP"], [50], size
+    size, few = (
+        _at(scale, (11, 1), (55_000, 12), (55_000, 12)),
+        _at(scale, (11, 1), (55_000, 4), (55_000, 12)),
     )
+    trials = _grid("lorenz63-cauchy", ["ETKF"], [50], size) + _grid("lorenz63-cauchy", ["GVFP"], [50], few)
     for problem in ("lorenz63-cauchy", "lorenz63"):
-        trials += _grid(problem, ("GVFPLag", "IEnKS"), [10], size)
+        trials += _grid(problem, ["MVFP"], [50], size) + _grid(problem, ["GVFPLag"], [10], size)
+        trials += _grid(problem, ["IEnKS"], [10], few)
     return trials
 
 
