@@ -22,6 +22,7 @@ class Case(NamedTuple):
     method: str = "GVFP"
     sphere: bool = False
     dtype: str = "f8"
+    cycling: bool = False  # the localization is kept from one analysis to the next
 
 
 CASES = {
@@ -77,17 +78,16 @@ def ours(case: Case) -> Callable[[], Any]:
     lat, lon = np.degrees(np.arcsin(2 * (places[:, 0] + 0.5) / case.side - 1)), places[:, 1] * 360 / case.side
     kilometres = case.radius * 6371 * np.sqrt(4 * np.pi) / case.side
 
+    def localization() -> Any:
+        if case.sphere:
+            return vfp.Localization.sphere(lat, lon, kilometres)
+        return vfp.Localization(places, case.radius, case.side)
+
+    kept = localization() if case.cycling else None
+
     def analysis() -> Any:
-        local = (
-            vfp.Localization.sphere(lat, lon, kilometres)
-            if case.sphere
-            else vfp.Localization(places, case.radius, case.side)
-        )
-        return (
-            vfp.method(case.method, localization=local)
-            .analyze(prior, vfp.Observation(values, law, seen))
-            .ensemble
-        )
+        method = vfp.method(case.method, localization=kept or localization())
+        return method.analyze(prior, vfp.Observation(values, law, seen)).ensemble
 
     return analysis
 

@@ -103,14 +103,17 @@ def variants() -> dict[str, float]:
 
 def cores() -> dict[str, float]:
     """Seconds for a local analysis of 100,000 places on one core and on two."""
-    analysis = ours(CASES["100,000 places"])
+    case = CASES["100,000 places"]
+    analyses = {"": ours(case), ", cycling": ours(case._replace(cycling=True))}
 
-    def on(threads: str) -> None:
+    def on(threads: str, analysis: Any) -> None:
         os.environ["VFP_THREADS"] = threads
         analysis()
         os.environ["VFP_THREADS"] = "1"
 
-    return race({"one": partial(on, "1"), "two": partial(on, "2")}, 7)
+    return race(
+        {threads + kind: partial(on, threads, one) for kind, one in analyses.items() for threads in "12"}, 7
+    )
 
 
 def small() -> dict[str, dict[str, float]]:

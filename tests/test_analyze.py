@@ -38,6 +38,14 @@ def expected(prior):
     return vfp.analyze_dataset(prior, vfp.read_observations("obs.csv"), radius_km=900).dataset.sst
 
 
+@pytest.mark.parametrize("flags", [[], ["--radius-km", "900"]])
+def test_the_command_runs_the_mixture_flow(prior, flags):
+    (prior := xr.concat([prior.sst, prior.sst**2, -prior.sst], "member")).to_netcdf("prior.nc")
+    assert analyze("prior.nc", "obs.csv", "-o", "out.nc", "--method", "MVFP", *flags) == 0
+    before, after = (one.interp(lat=5, lon=175) for one in (prior, xr.load_dataarray("out.nc")))
+    assert abs(after.mean() - 1.5) < 0.4 * abs(before.mean() - 1.5) and after.std() < 0.6 * before.std()
+
+
 def test_the_command_gives_the_kalman_analysis_and_keeps_the_rest(prior, capsys):
     prior.to_netcdf("prior.nc")
     assert analyze("prior.nc", "obs.csv", "-o", "out.nc", "--plot", "map.png") == 0

@@ -133,9 +133,24 @@ def test_single_precision_gives_the_same_analysis_to_its_own_accuracy(rng, law):
 
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_single_precision_takes_any_units(rng, unit):
-    prior, method = rng.normal(size=(10, 20)).astype("f4"), vfp.ETKF(localization=vfp.Localization(np.arange(20), 2))
-    plain, scaled = (method.analyze(prior * np.float32(u), vfp.Observation(np.full(20, u), vfp.GaussianError(std=u))).ensemble / u for u in (1.0, unit))
+    prior, method = (
+        rng.normal(size=(10, 20)).astype("f4"),
+        vfp.ETKF(localization=vfp.Localization(np.arange(20), 2)),
+    )
+    seen = {u: vfp.Observation(np.full(20, u), vfp.GaussianError(std=u)) for u in (1.0, unit)}
+    plain, scaled = (method.analyze(prior * np.float32(u), seen[u]).ensemble / u for u in seen)
     np.testing.assert_allclose(scaled, plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("surprise", [0, 0.01])
+def test_an_observation_of_a_constant_settles_and_changes_nothing(rng, surprise):
+    prior, law = rng.normal(size=(10, 6)), vfp.CauchyError(scale=1)
+    prior[:, 2] = 3
+    method = vfp.GaussianVFP(
+        localization=vfp.Localization(np.arange(6), 2), surprise=surprise, tolerance=1e-3
+    )
+    both, one = (method.analyze(prior, vfp.Observation([4.0, y], law, [1, 2])) for y in (5, np.nan))
+    np.testing.assert_allclose(both.ensemble, one.ensemble, atol=5e-3)
 
 
 def test_each_site_is_at_rest_under_the_posterior_at_its_own_place(rng):

@@ -20,12 +20,13 @@ from .inputs import ensemble_in, named_coordinates, observations_in
 from .maps import draw_maps
 from ..core.ensemble import Array
 from ..core.files import atomically
+from ..core.progress import announce
 from ..grids.doubts import doubt, doubts
 from ..io.analyze import Report, analyze_dataset
 from ..io.gridded import Gridded
 from ..io.netcdf import open_netcdf, write_like
 from ..io.stores import zarr_root
-from ..update.analysis import quietly
+from ..update.analysis import counted, quietly
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -113,7 +114,7 @@ def _write_rows(report: Report, path: Path) -> None:
         rows[name] = rows[name].replace(r"^(\s*[-=+@]|[\t\r])", r"'\1", regex=True)
     rows.to_csv(path, index_label=rows.index.name or "row", compression=None)
 
-# %% ../../nbs/api/cli/analyze.ipynb #2ef7b259
+# %% ../../nbs/api/cli/analyze.ipynb #4411dc9f
 def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
     """Carry out `vfp analyze`."""
     priors, table = [Path(name) for name in arguments.prior], Path(arguments.observations)
@@ -121,9 +122,11 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
     _protect([*priors, table], targets + [Path(name) for name in (arguments.plot, arguments.report) if name])
     coordinates = named_coordinates(arguments)
     with ExitStack() as stack:
+        announce("reading ...")
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
         rows = observations_in(table, arguments)
         prior, dimension = ensemble_in(datasets, priors, arguments.member_dim)
+        announce(f"matching {counted(len(rows), 'row')} with the grid, and analysing ...")
         with quietly():
             report = analyze_dataset(
                 prior,
@@ -139,6 +142,7 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
             )
         if not report.analysis.converged:
             doubt("The analysis did not converge. See the book's chapter on trouble.")
+        announce("writing ...")
         with ExitStack() as pending:
             if arguments.report:
                 _write_rows(report, pending.enter_context(atomically(arguments.report)))

@@ -14,7 +14,7 @@ from ..core.files import atomically
 from ..cycling.style import color
 from ..lab.twin import Twin, twin
 
-# %% ../../nbs/api/cli/twin.ipynb #7bc0b8d1
+# %% ../../nbs/api/cli/twin.ipynb #730ac835
 def _value(text: str) -> object:
     try:
         return json.loads(text.lower())
@@ -71,10 +71,11 @@ def run(arguments: argparse.Namespace) -> None:
     problem, results = arguments.problem, {}
     usual = ["VFP(GG)" if problem == "lorenz63" else "GVFP", "ETKF" if "63" in problem else "LETKF", "free"]
     options = {name: _value(text) for name, text in pairs(arguments.set, "--set").items()}
-    size = arguments.members, arguments.cycles, arguments.seed
     for label in arguments.methods or usual:
         label, own = ("free run", {}) if label.lower() in ("free", "free run") else (label, options)
-        results[label] = twin(problem, label, *size, progress=True, **own)
+        results[label] = twin(
+            problem, label, arguments.members, arguments.cycles, arguments.seed, progress=True, **own
+        )
     print(f"{'method':<12}{'RMSE':>8}{'spread':>8}{'CRPS':>8}{'steps':>8}")
     for label, result in results.items():
         note = f"   {result.unconverged:.1%} not converged" if result.unconverged else ""

@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['LANES', 'load_lanes', 'store_lanes', 'teach_lanes']
 
-# %% ../../nbs/api/core/lanes.ipynb #49962fa8
+# %% ../../nbs/api/core/lanes.ipynb #d1843163
 import operator
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any, cast
@@ -25,7 +26,7 @@ def load_lanes(array: Array, row: int) -> Array:
 def store_lanes(array: Array, row: int, lanes: Array) -> None:
     array.reshape(-1, LANES)[row] = lanes
 
-# %% ../../nbs/api/core/lanes.ipynb #dee81eec
+# %% ../../nbs/api/core/lanes.ipynb #0256ca22
 def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
     from llvmlite import ir
 
@@ -79,10 +80,18 @@ def _teach_operation(lanes: Any, operation: Callable[..., object], instruction: 
     for kinds in ((lanes, lanes), (lanes, types.Number), (types.Number, lanes)):
         numba.lower_builtin(operation, *kinds)(lower)
 
+# %% ../../nbs/api/core/lanes.ipynb #599c7875
+_TEACHING = threading.Lock()
+
+
+def teach_lanes() -> None:
+    """Make lanes known to numba, once."""
+    with _TEACHING:
+        _teach()
+
 
 @cache
-def teach_lanes() -> None:
-    """Make lanes known to numba."""
+def _teach() -> None:
     from llvmlite import ir
     from numba import extending, types
 

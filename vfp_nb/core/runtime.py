@@ -6,17 +6,16 @@ __all__ = ['kernel', 'inner_kernel', 'callback', 'lazy', 'offers', 'require']
 # %% ../../nbs/api/core/runtime.ipynb #c002
 import functools
 import importlib
-import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, Generic, TypeGuard, TypeVar, cast
 
-from .progress import on_terminal
+from .progress import announce
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _Result = TypeVar("_Result")
 
-# %% ../../nbs/api/core/runtime.ipynb #93c0d787
+# %% ../../nbs/api/core/runtime.ipynb #e2da9c50
 @functools.cache
 def _numba() -> ModuleType:
     """numba, set to say so on a terminal when it first has to compile one of our kernels."""
@@ -33,8 +32,7 @@ def _numba() -> ModuleType:
 
 @functools.cache
 def _announce() -> None:
-    if on_terminal():
-        print("\rvfp_nb is compiling its kernels. This takes up to half a minute, once.", file=sys.stderr)
+    announce("vfp_nb is compiling its kernels. This takes up to half a minute, once.")
 
 
 class _Kernel:

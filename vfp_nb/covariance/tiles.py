@@ -15,7 +15,7 @@ from ..core.resources import bounded_map
 from ..core.runtime import inner_kernel, kernel
 from .localization import Geometry
 
-# %% ../../nbs/api/covariance/tiles.ipynb #b9dba254
+# %% ../../nbs/api/covariance/tiles.ipynb #38645f10
 @inner_kernel
 def _select(points: Array, order: Array, axis: int, low: int, high: int, rank: int) -> None:
     """Rearrange `low` to `high` so that those before `rank` are the smallest along `axis`."""
@@ -36,14 +36,14 @@ def _select(points: Array, order: Array, axis: int, low: int, high: int, rank: i
 def _arrange(points: Array, order: Array, block: int, smallest: int) -> None:
     while block > smallest:
         for first in range(0, len(order) - block // 2, block):
-            last, widest, extent = min(first + block, len(order)) - 1, 0, -1.0
+            last, widest, extent = min(first + block, len(order)) - 1, points.shape[1] - 1, -1.0
             for axis in range(points.shape[1]):
                 least, most = np.inf, -np.inf
                 for i in range(first, last + 1, 1 + 2 * (block // 512)):
                     least, most = min(least, points[order[i], axis]), max(most, points[order[i], axis])
                 if most - least > extent:
                     widest, extent = axis, most - least
-            _select(points, order, np.intp(widest), first, last, first + block // 2)
+            _select(points, order, widest, first, last, first + block // 2)
         block //= 2
 
 

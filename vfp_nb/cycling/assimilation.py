@@ -45,7 +45,7 @@ class CycleError(ValueError):
 
     run: Run
 
-# %% ../../nbs/guide/cycling.ipynb #d46ce7a7
+# %% ../../nbs/guide/cycling.ipynb #e8523dab
 @dataclass
 class _Cycler:
     cycled: Cycled
@@ -72,15 +72,15 @@ class _Cycler:
         step = self.cycled.scheme.advance(self.track, window, self.forecaster, len(self.rows))
         cost = (self.forecaster.counted.members - spent) / (len(window) * len(step.analyses[0]))
         found, cycles, rows = step.outcome, list[Cycle](), list[Record]()
-        outcome, tail = (
-            (found.converged, found.steps, found.inflation),
-            None if found.surprise is None else found.surprise.astype("f4"),
-        )
+        tail = None if found.surprise is None else found.surprise.astype("f4")
         for (time, group), before, after, lost in zip(window, step.forecasts, step.analyses, step.replaced):
             statistics = innovations(before, after, group) if self.diagnostics else (0, *[np.nan] * 5)
             cycles.append(Cycle(len(self.rows) + len(rows), time, before, after, found))
+            estimates = time, *moments(after), *moments(before)
             rows.append(
-                Record(time, *moments(after), *moments(before), *outcome, lost, statistics, cost, tail)
+                Record(
+                    *estimates, found.converged, found.steps, found.inflation, lost, statistics, cost, tail
+                )
             )
         self.rows += rows
         for k, state in zip(reversed(range(len(self.rows))), reversed(step.smoothed or [])):

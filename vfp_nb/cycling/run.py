@@ -17,7 +17,7 @@ from ..core.runtime import kernel
 from .scores import Innovations, spread
 from ..update.analysis import counted, sized
 
-# %% ../../nbs/api/cycling/run.ipynb #5508dac7
+# %% ../../nbs/api/cycling/run.ipynb #f648b42f
 @dataclass(frozen=True)
 class Run:
     """The result of cycling. Arrays have one row for each observation time."""
@@ -70,7 +70,8 @@ class Run:
         if self.forecasts is not None and (self.forecasts > 1).any():
             lines["forecasts"] = f"{np.nanmean(self.forecasts):.1f} for each member and cycle"
         if self.surprise is not None:
-            lines["wide tail"] = f"took over in {counted(np.sum((self.surprise > 0.1).any(axis=1)), 'cycle')}"
+            cycles = int(np.count_nonzero((self.surprise > 0.1).any(axis=1)))
+            lines["wide tail"] = f"took over in {counted(cycles, 'cycle')}"
         if self.replaced.any():
             lines["failed forecasts"] = f"{self.replaced.sum()} replaced"
         return lines
@@ -102,7 +103,7 @@ def moments(ensemble: Array) -> tuple[Array, Array]:
         std[i] = np.sqrt(max(squares[i] - total[i] ** 2 / members, 0.0) / max(members - 1, 1))
     return mean, std
 
-# %% ../../nbs/api/cycling/run.ipynb #0276d3a3
+# %% ../../nbs/api/cycling/run.ipynb #e9d48568
 class Record(NamedTuple):
     """One time of a run."""
 
@@ -135,7 +136,7 @@ def _series(column: Sequence[ArrayLike | None]) -> Array | None:
 def assemble(rows: Sequence[tuple[object, ...]], ensemble: Array, method: str) -> Run:
     """A run from one tuple for each time, in the order of `SERIES`."""
     state = ensemble[0]
-    model = [Record(0.0, state, state, state, state, True, 0, 1.0, 0, np.zeros(6))]
+    model = [Record(0.0, state, state, state, state, True, 0, 1.0, 0, [0.0] * 6)]
     series = [_series(column) for column in zip(*(rows or model))]
     arrays = {name: one[: len(rows)] for name, one in zip(SERIES, series) if one is not None}
     return cast(Callable[..., Run], Run)(**arrays, ensemble=ensemble, method=method)

@@ -164,7 +164,7 @@ def _fates(rows: Rows, used: Array, before: Array, after: Array) -> "DataFrame":
         prior=extra[0], analysis=extra[1], suspect=suspect
     )
 
-# %% ../../nbs/api/io/analyze.ipynb #e75338b2
+# %% ../../nbs/api/io/analyze.ipynb #15bf2304
 def analyze_dataset(
     prior: Any,  # an xarray Dataset or DataArray with a member dimension
     observations: Any,  # a data frame or dictionary of columns, as from read_observations
@@ -206,4 +206,6 @@ def analyze_dataset(
     fates = _fates(rows, used, observation.predict(problem.ensemble), observation.predict(analysis.ensemble))
     _warn_of(fates)
     states = analysis.ensemble[:, : grid.ensemble.shape[1]].astype(grid.ensemble.dtype, copy=False)
-    return Report(grid.restore(states), fates, reported(replace(analysis, ensemble=states)), grid.variables)
+    tail = None if analysis.surprise is None else analysis.surprise[: states.shape[1]]
+    analysis = reported(replace(analysis, ensemble=states, surprise=tail))
+    return Report(grid.restore(states), fates, analysis, grid.variables)

@@ -161,7 +161,7 @@ def _iterate(work: _Work, lane: _Lanes, rows: int) -> int:
             store_lanes(new, e, load_lanes(new, e) * load_lanes(lane.scale, 0))
     return len(work.diagonal)
 
-# %% ../../nbs/api/update/lanczos.ipynb #a9367c91
+# %% ../../nbs/api/update/lanczos.ipynb #0db237df
 @inner_kernel
 def _combine(work: _Work, lane: _Lanes, steps: int, fractions: Array, undo: bool) -> None:
     """Leave the transformed unit vectors in `basis[-1]`, and their pull on the mean in `shift`."""
@@ -213,7 +213,7 @@ def _gather(work: _Work, lane: _Lanes, sites: LocalSites, which: Array, tapers: 
         )
     for e in range(members):
         store_lanes(work.force, e, zero)
-    _spread(work.loadings, work.seen, np.intp(0), len(which), work.force)
+    _spread(work.loadings, work.seen, np.intp(0), len(which), work.force)  # type: ignore[arg-type]
     for e in range(members):
         square = square + load_lanes(work.force, e) * load_lanes(work.force, e)
     store_lanes(lane.size, 0, size)

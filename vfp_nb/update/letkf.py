@@ -91,7 +91,7 @@ def _run(task: _Task) -> tuple[Array, Array]:
             _by_matrices(task, tiles, todo)
     return task.columns, surprise
 
-# %% ../../nbs/20_letkf.ipynb #8adc07c9
+# %% ../../nbs/20_letkf.ipynb #96dd90d8
 @dataclass
 class _Places:
     """Runs the local analyses of one set of observations."""
@@ -139,7 +139,7 @@ class _Places:
             if len(plan) < 2 and self.executor is None
             else bounded_map(_run, tasks(), self.executor)
         )
-        with progress_bar(len(plan) > 50 and on_terminal(), len(plan), 0, "region", delay=1.0) as advance:
+        with progress_bar(len(plan) > 1 and on_terminal(), len(plan), 0, "region", delay=1.0) as advance:
             for (moved, weights), (variables, _, _) in zip(results, plan):
                 columns[:, variables] = moved
                 if tail is not None:
@@ -154,7 +154,7 @@ class _Places:
         moved = columns.take(which, axis=1)
         shift = center(moved)
         moved -= shift
-        return shift, np.einsum("ej,ej->j", moved, moved) / (members - 1), self._own_tapers[which]
+        return shift, np.einsum("ej,ej->j", moved, moved) / (members - 1) + 1e-300, self._own_tapers[which]
 
     @lazy
     def _own_tapers(self) -> Array:

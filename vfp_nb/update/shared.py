@@ -16,7 +16,7 @@ from ..observing.observations import Observation
 from .etkf import Batch, Sites, Solver
 from .lanczos import LocalSites
 
-# %% ../../nbs/api/update/shared.ipynb #e10534e7
+# %% ../../nbs/api/update/shared.ipynb #25f38e10
 Marginals = Callable[[LocalSites, Array], tuple[Array, Array, Array]]
 
 
@@ -61,7 +61,7 @@ def shared_sites(
         if residuals:
             shift[j], variance[j], own[j] = marginals(sites, j)
         c, b = own[j] * precision[j], own[j] * pull[j]
-        width = 1 / np.maximum(1 / (variance[j] + 1e-300) - c, 0.2 / prior[j])
+        width = 1 / np.maximum(1 / variance[j] - c, 0.2 / prior[j])
         centre = shift[j] - width * (b - c * shift[j])
         found = _alone(predicted[j] + centre, width, j, observation, trust, solver)
         new_variance = 1 / (1 / width + found.precision)
