@@ -262,27 +262,21 @@ def test_a_lag_counts_its_forecasts_and_shows_the_present_to_callbacks(local):
         np.testing.assert_array_equal(cycle.analysis.ensemble, cycle.ensemble)
 
 
-@pytest.mark.parametrize("failing_call", [5, 6, 7, 8, 9])
-def test_a_member_that_fails_in_any_pass_is_replaced_or_named(failing_call):
+@pytest.mark.parametrize("failing_run", range(1, 8))
+def test_a_member_that_fails_in_any_pass_is_replaced_or_named(failing_run):
     model, first, seen, _ = chaotic(False, 7)
 
     def run(on_failure):
-        calls = []
+        inputs = {}
 
         def fragile(x, t0, t1):
-            calls.append(0)
-            return np.where(
-                (np.arange(12)[:, None] == 3) & (len(calls) == failing_call), np.nan, model(x, t0, t1)
-            )
+            failing = inputs.setdefault(x.tobytes(), len(inputs) + 1) == failing_run
+            return np.where((np.arange(12)[:, None] == 3) & failing, np.nan, model(x, t0, t1))
 
         with vfp.quietly():
-            return vfp.assimilate(
-                vfp.GaussianVFP(lag=2, passes=2), fragile, first, seen, rng=0, on_failure=on_failure
-            )
+            method = vfp.GaussianVFP(lag=2, passes=2)
+            return vfp.assimilate(method, fragile, first, seen, rng=0, on_failure=on_failure)
 
-    if failing_call == 5:  # the test of the model, which does not judge a failure
-        assert not run("stop").replaced.any()
-        return
     assert run("replace").replaced.sum() == 1
     with pytest.raises(vfp.CycleError, match="member 3"):
         run("stop")

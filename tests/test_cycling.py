@@ -116,6 +116,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, method, crash):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     path, seen = tmp_path / "run.npz", []
     script = (

@@ -100,6 +100,7 @@ def test_langevin_flows_sample_the_posterior(rng, label):
     assert_moments(result.ensemble, *kalman(prior, np.eye(3)[[0, 2]], values, 0.01 * np.eye(2)), 0.08)
 
 
+@pytest.mark.slow
 def test_every_combination_runs_or_is_refused_with_a_reason(rng):
     prior, observation, ran = rng.normal(size=(20, 2)), vfp.Observation([2.0], UNIT, [0]), 0
     densities = [

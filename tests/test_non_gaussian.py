@@ -165,6 +165,7 @@ TARGETS = {
 
 @pytest.mark.parametrize("target", TARGETS)
 @pytest.mark.parametrize("narrowest", [0.01, 1.0])
+@pytest.mark.slow
 def test_sampler_at_condition_1e8(rng, target, narrowest):
     score, mean, std = TARGETS[target]
     inverse = np.linalg.inv(
