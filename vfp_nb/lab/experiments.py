@@ -87,7 +87,7 @@ def _ocean(scale: str) -> list[Trial]:
     alike = _grid("ocean", ("ShrEnSRF", "ShrVFP(GG)"), _at(scale, [], [30], [30]), size, inflation=1.04)
     return published + alike + _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size)
 
-# %% ../../nbs/api/lab/experiments.ipynb #1ae79cfa
+# %% ../../nbs/api/lab/experiments.ipynb #0ba5928e
 _UNTUNED = {"surprise": None, "mixing": None}
 
 
@@ -119,19 +119,17 @@ def _chaos96(scale: str) -> list[Trial]:
             problem, ["MVFP"], [members], size
         )
         trials += _grid(problem, ("GVFPLag", "IEnKS"), [20], size) + _grid(problem, ["SIR"], [200], size)
-        trials += _grid(problem, ["GVFPLag"], [20], size, **_UNTUNED)
     return trials
 
 
 def _chaos63_long(scale: str) -> list[Trial]:
-    size, few = (
-        _at(scale, (11, 1), (55_000, 12), (55_000, 12)),
-        _at(scale, (11, 1), (55_000, 4), (55_000, 12)),
-    )
-    trials = _grid("lorenz63-cauchy", ["ETKF"], [50], size) + _grid("lorenz63-cauchy", ["GVFP"], [50], few)
+    def size(seeds: int) -> _Size:
+        return _at(scale, (11, 1), (55_000, seeds), (55_000, 12))
+
+    trials = _grid("lorenz63-cauchy", ("ETKF", "GVFP"), [50], size(4))
     for problem in ("lorenz63-cauchy", "lorenz63"):
-        trials += _grid(problem, ["MVFP"], [50], size) + _grid(problem, ["GVFPLag"], [10], size)
-        trials += _grid(problem, ["IEnKS"], [10], few)
+        trials += _grid(problem, ["MVFP"], [50], size(12)) + _grid(problem, ["GVFPLag"], [10], size(12))
+        trials += _grid(problem, ["IEnKS"], [10], size(2))
     return trials
 
 

@@ -16,7 +16,7 @@ from ..observing.observations import Observation
 from .etkf import Batch, Sites, Solver
 from .lanczos import LocalSites
 
-# %% ../../nbs/api/update/shared.ipynb #25f38e10
+# %% ../../nbs/api/update/shared.ipynb #29f22db9
 Marginals = Callable[[LocalSites, Array], tuple[Array, Array, Array]]
 
 
@@ -77,7 +77,8 @@ def shared_sites(
             found.residuals[-1] if not residuals else max(found.residuals[-1], stuck * (len(j) < len(prior)))
         )
         residuals.append(float(change.max()))
-        j = j if len(residuals) == 1 and len(j) > 1 else j[change >= tolerance]
+        # Small changes of many sites add up, so the first passes are stricter.
+        j = j[change >= tolerance * {1: 0.0, 2: 0.2}.get(len(residuals), 1.0)]
     return Shared(sites, shift, variance, (*residuals[:-1], max(residuals[-1], stuck)))
 
 # %% ../../nbs/api/update/shared.ipynb #bb6c7190
