@@ -118,7 +118,7 @@ def nedas(case: Case) -> Callable[[], Any]:
     def analysis() -> Any:
         columns, rotation = prior.T.copy()[:, :, None], np.eye(case.members)
         for column, call in zip(columns, calls):
-            local_analysis_main(column, *call, rotation, False)
+            local_analysis_main(column, *call, rotation, True)  # by eigenvectors, the faster of its two ways
         return columns[:, :, 0].T
 
     return analysis

@@ -66,25 +66,31 @@ def start_up() -> dict[str, float]:
         )
 
 
+def compared(ours: dict[str, Any], theirs: dict[str, Any], peer: str) -> dict[str, float]:
+    """Both times, and the largest gap between the members in posterior standard deviations."""
+    gap = np.max(np.abs(np.subtract(ours["sample"], theirs["sample"])) / np.std(theirs["sample"], axis=0))
+    return {"ours": ours["seconds"], peer: theirs["seconds"], f"gap to {peer}": gap}
+
+
 def local() -> dict[str, dict[str, float]]:
-    """Seconds for whole local analyses, here and by the peers, and how far their members are from ours."""
-    table: dict[str, dict[str, float]] = {}
-    for name, case in CASES.items():
-        if name.endswith(", 20 members") or name == "float32":
-            continue  # among the variants
-        commands = {"ours": partial(in_process, sys.executable, HERE / "local.py", name)}
-        if name in list(CASES)[:10]:
-            commands["0.1.0"] = partial(in_process, sys.executable, HERE / "local.py", name, **RELEASE)
-        if name in list(CASES)[:3]:
-            commands["NEDAS"] = partial(in_process, NEDAS, HERE / "local.py", "NEDAS", name)
-        runs = {who: command()[name] for who, command in commands.items()}
-        table[name] = {who: run["seconds"] for who, run in runs.items()}
-        for who in list(runs)[1:] if case.law == "gaussian" else []:
-            theirs = np.array(runs[who]["sample"])
-            table[name][f"gap to {who}"] = np.max(
-                np.abs(runs["ours"]["sample"] - theirs) / theirs.std(axis=0)
+    """Seconds for whole local analyses, the first ten beside release 0.1.0."""
+    table, run = {}, partial(in_process, sys.executable, HERE / "local.py")
+    for k, (name, case) in enumerate(CASES.items()):
+        if not name.endswith((", 20 members", "float32")):  # those are among the variants
+            now = run(name)[name]
+            table[name] = (
+                compared(now, run(name, **RELEASE)[name], "0.1.0") if k < 10 else {"ours": now["seconds"]}
             )
+            if case.law != "gaussian":
+                table[name].pop("gap to 0.1.0", None)
     return table
+
+
+def nedas() -> dict[str, dict[str, float]]:
+    """The three sizes of ensemble, beside NEDAS's kernel."""
+    names, script = list(CASES)[:3], HERE / "local.py"
+    now, peer = in_process(sys.executable, script, *names), in_process(NEDAS, script, "NEDAS", *names)
+    return {name: compared(now[name], peer[name], "NEDAS") for name in names}
 
 
 def variants() -> dict[str, float]:
@@ -182,7 +188,19 @@ def main() -> None:
     arguments = parser.parse_args()
     sections = {
         function.__name__: function
-        for function in (cycles, start_up, local, variants, cores, small, scaling, reading, ocean, window)
+        for function in (
+            cycles,
+            start_up,
+            local,
+            nedas,
+            variants,
+            cores,
+            small,
+            scaling,
+            reading,
+            ocean,
+            window,
+        )
     }
     sections["integrators"] = work_precision
     table = json.loads(TABLE.read_text()) if arguments.sections and TABLE.exists() else {}

@@ -17,7 +17,7 @@ from typing import Any, TypeVar, cast
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-# %% ../../nbs/api/core/resources.ipynb #fdf8c7e8
+# %% ../../nbs/api/core/resources.ipynb #e5de89a1
 def thread_count() -> int:
     """Threads to use: `VFP_THREADS` if it is set, else the cores that this process may run on."""
     if asked := os.environ.get("VFP_THREADS"):
@@ -44,11 +44,11 @@ def bounded_map(
     """Results of `function` over `tasks` in order, with few tasks alive at a time."""
     tasks = iter(tasks)
     head = list(islice(tasks, 2))
+    if executor is None and (len(head) < 2 or thread_count() == 1):
+        yield from map(function, chain(head, tasks))
+        return
     with ExitStack() as stack:
         if executor is None:
-            if len(head) < 2 or thread_count() == 1:
-                yield from map(function, chain(head, tasks))
-                return
             stack.enter_context(one_blas_thread())
             executor = stack.enter_context(ThreadPoolExecutor(thread_count()))
             room = 2 * thread_count()

@@ -53,7 +53,7 @@ class Region:
         taper = self.places[:].taper(self.observed[:])  # on copies, whose trees are dropped afterwards
         return taper.indptr.astype(np.intp), taper.indices.astype(np.intp), taper.data
 
-# %% ../../nbs/api/covariance/regions.ipynb #64b76692
+# %% ../../nbs/api/covariance/regions.ipynb #f2c21c6a
 Plan = list[tuple[Array, Array, Region]]
 
 
@@ -86,7 +86,9 @@ def regions(localization: Localization, coords: Array | None, at_observations: b
 
     def build() -> Plan:
         observed, patch = Geometry.of(localization, coords), localization.patch / HALF_WIDTH
-        cut = localization.remembered("places", patch, lambda: _places(Geometry.of(localization), patch))
+        cut = localization.remembered(
+            "places", patch, lambda: _places(Geometry.of(localization, localization.coords), patch)
+        )
         if not at_observations:
             return _plan(*cut, observed)
         # Observations that far outnumber the places share patches of their own.

@@ -108,7 +108,7 @@ def _taper(square: float) -> float:
         else 0.0
     )
 
-# %% ../../nbs/api/covariance/tiles.ipynb #6685ec3c
+# %% ../../nbs/api/covariance/tiles.ipynb #ee0ed0a5
 @kernel
 def _search(places: Array, observed: Array, box: Array, starts: Array, which: Array, tapers: Array) -> int:
     """Fill in tiles until the places or the room run out. Returns how many."""
@@ -155,7 +155,7 @@ def tiles_of(places: Geometry, observed: Geometry) -> Iterator[Tiles]:
     while first < len(places.points):
         points = places.points[first : first + 2**15]
         starts = np.zeros(1 - len(points) // -LANES, np.intp)
-        room = min(2**14 + count, (len(starts) - 1) * count)
+        room = min(2**13 + count, (len(starts) - 1) * count)
         which, tapers = np.empty(room, np.intp), np.empty((room, LANES))
         done = _search(points, observed.points, _periods(places), starts, which, tapers)
         yield Tiles(first, starts[: done + 1], which[: starts[done]], tapers[: starts[done]])

@@ -87,7 +87,7 @@ def _ocean(scale: str) -> list[Trial]:
     alike = _grid("ocean", ("ShrEnSRF", "ShrVFP(GG)"), _at(scale, [], [30], [30]), size, inflation=1.04)
     return published + alike + _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size)
 
-# %% ../../nbs/api/lab/experiments.ipynb #0ba5928e
+# %% ../../nbs/api/lab/experiments.ipynb #fb5ef1d1
 _UNTUNED = {"surprise": None, "mixing": None}
 
 
@@ -129,7 +129,7 @@ def _chaos63_long(scale: str) -> list[Trial]:
     trials = _grid("lorenz63-cauchy", ("ETKF", "GVFP"), [50], size(4))
     for problem in ("lorenz63-cauchy", "lorenz63"):
         trials += _grid(problem, ["MVFP"], [50], size(12)) + _grid(problem, ["GVFPLag"], [10], size(12))
-        trials += _grid(problem, ["IEnKS"], [10], size(2))
+        trials += _grid(problem, ["IEnKS"], [10], size(1))
     return trials
 
 

@@ -187,7 +187,7 @@ def flow_sites(batch: Batch, tolerance: float, max_steps: int) -> Sites:
                 break
     return Sites(state.precision, state.pull, tuple(worst), left)
 
-# %% ../../nbs/13_gaussian_flow.ipynb #2528f0ee
+# %% ../../nbs/13_gaussian_flow.ipynb #fb5e2994
 @dataclass(frozen=True, kw_only=True)
 class GaussianVFP(Lagged):
     """The flow within the Gaussian family, for any likelihood and operator."""
@@ -258,16 +258,12 @@ class GaussianVFP(Lagged):
         return transform.residuals[-1] < self._tolerance
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
-        predicted = predictions(observation, prior)
-        move = Mover(partial(self._fit, observation))
-        if observation.mapping.jacobian is None:
-            with np.errstate(all="ignore"):
-                local = self.localization is not None
-                found = relinearize(
-                    prior, predicted, observation, move, self._tolerance, self.max_steps, local
-                )
-            return replace(found, surprise=move.surprise)
-        residuals = move(prior, predicted)
-        return Analysis(
-            prior, residuals[-1] < self._tolerance, len(residuals), residuals, surprise=move.surprise
-        )
+        if observation.mapping.jacobian is not None:
+            transform = self._fit(observation, predictions(observation, prior))
+            surprise, residuals = transform.apply(prior), transform.residuals
+            return Analysis(prior, self._settled(transform), len(residuals), residuals, surprise=surprise)
+        predicted, move = predictions(observation, prior), Mover(partial(self._fit, observation))
+        with np.errstate(all="ignore"):
+            local = self.localization is not None
+            found = relinearize(prior, predicted, observation, move, self._tolerance, self.max_steps, local)
+        return replace(found, surprise=move.surprise)

@@ -4,7 +4,8 @@
 __all__ = ['Solver', 'Batch', 'Sites', 'gaussian_sites', 'symmetric_roots', 'move_places', 'solve_batch', 'Transform',
            'GlobalTransform', 'transform_globally']
 
-# %% ../../nbs/04_etkf.ipynb #2fceda2f
+# %% ../../nbs/04_etkf.ipynb #31e6d186
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -148,7 +149,7 @@ def solve_batch(
     sites = solver(batch)
     return move_places(batch.loadings, batch.starts, batch.which, sites, owned, targets, undo), sites
 
-# %% ../../nbs/04_etkf.ipynb #b636d009
+# %% ../../nbs/04_etkf.ipynb #40090fe0
 class Transform(Protocol):
     """An analysis that is worked out from the members' predictions, and can move any of their variables."""
 
@@ -170,7 +171,7 @@ class GlobalTransform:
         self, predicted: Array, observation: Observation, solver: Solver, trust: Array | None = None
     ) -> None:
         mean, count = center(predicted), len(observation)
-        self._basis, self._root = span(predicted), np.sqrt(len(predicted) - 1)
+        self._basis, self._root = span(predicted), math.sqrt(len(predicted) - 1)
         loadings = (predicted - mean).T @ (self._basis / self._root)
         pairs = np.array([0, count]), np.arange(count), np.ones(count) if trust is None else trust
         self._batch = Batch(loadings, mean, observation.values, observation.error, *pairs)
@@ -181,7 +182,8 @@ class GlobalTransform:
         if self._basis.size:
             old = (columns - center(columns)).T @ self._basis
             new = old.copy()
-            shifts, _ = solve_batch(lambda _: self._sites, self._batch, np.array([0, len(new)]), new, undo)
+            batch, owned = self._batch, np.array([0, len(new)])
+            shifts = move_places(batch.loadings, batch.starts, batch.which, self._sites, owned, new, undo)
             columns += self._basis @ (new - old).T + shifts / self._root
 
     def apply(self, columns: Array) -> None:

@@ -3,8 +3,7 @@
 # %% auto #0
 __all__ = ['LocalTransform', 'fit_transform', 'transform']
 
-# %% ../../nbs/20_letkf.ipynb #7567e15a
-from collections.abc import Iterator
+# %% ../../nbs/20_letkf.ipynb #0e82a447
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -91,7 +90,7 @@ def _run(task: _Task) -> tuple[Array, Array]:
             _by_matrices(task, tiles, todo)
     return task.columns, surprise
 
-# %% ../../nbs/20_letkf.ipynb #96dd90d8
+# %% ../../nbs/20_letkf.ipynb #5ffa0bd2
 @dataclass
 class _Places:
     """Runs the local analyses of one set of observations."""
@@ -116,34 +115,35 @@ class _Places:
         plan = plan if only is None else [entry for entry in plan if only[entry[0]].any()]
         surprise = np.zeros(columns.shape[1] * (tail is not None))
 
-        def tasks() -> Iterator[_Task]:
-            for variables, near, region in plan:
-                todo, own = (
-                    np.ones(len(variables), dtype=bool) if only is None else only[variables],
-                    sites.take(near),
-                )
-                wide = tail and (Tail(own, tail.excess[near]) if tail.sites is sites else tail.take(near))
-                yield _Task(
-                    region,
-                    columns.take(variables, axis=1),
-                    todo,
-                    own,
-                    wide,
-                    shape,
-                    4e-6 if only is None else 1e-3,
-                    undo,
-                )
+        def task(variables: Array, near: Array, region: Region) -> _Task:
+            todo, own = (
+                np.ones(len(variables), dtype=bool) if only is None else only[variables],
+                sites.take(near),
+            )
+            wide = tail and (Tail(own, tail.excess[near]) if tail.sites is sites else tail.take(near))
+            return _Task(
+                region,
+                columns.take(variables, axis=1),
+                todo,
+                own,
+                wide,
+                shape,
+                4e-6 if only is None else 1e-3,
+                undo,
+            )
 
-        results = (
-            map(_run, tasks())
-            if len(plan) < 2 and self.executor is None
-            else bounded_map(_run, tasks(), self.executor)
-        )
+        def store(variables: Array, result: tuple[Array, Array]) -> None:
+            columns[:, variables] = result[0]
+            if tail is not None:
+                surprise[variables] = result[1]
+
+        if self.executor is None:  # our own threads share the memory, and do their own copying
+            done = bounded_map(lambda entry: store(entry[0], _run(task(*entry))), plan)
+        else:
+            results = bounded_map(_run, (task(*entry) for entry in plan), self.executor)
+            done = (store(entry[0], result) for result, entry in zip(results, plan))
         with progress_bar(len(plan) > 1 and on_terminal(), len(plan), 0, "region", delay=1.0) as advance:
-            for (moved, weights), (variables, _, _) in zip(results, plan):
-                columns[:, variables] = moved
-                if tail is not None:
-                    surprise[variables] = weights
+            for _ in done:
                 advance(1)
         return surprise
 

@@ -69,7 +69,7 @@ class _Options:
     def _inflation(self) -> Inflation:
         return as_inflation(self.inflation)
 
-# %% ../../nbs/api/update/method.ipynb #163a2ee6
+# %% ../../nbs/api/update/method.ipynb #585e34fb
 @dataclass(frozen=True, kw_only=True)
 class Method(_Options):
     """What all methods have in common."""
@@ -119,7 +119,8 @@ class Method(_Options):
         seen = passage.observation
         factor = self._inflation.after(lambda: predictions(seen, passage.start), seen)
         result = self._update(passage.start, seen, rng)
-        return replace(result, ensemble=passage.restore(result.ensemble), inflation=factor)
+        outcome = result.converged, result.steps, result.residuals
+        return Analysis(passage.restore(result.ensemble), *outcome, factor, surprise=result.surprise)
 
     def _passage(
         self,

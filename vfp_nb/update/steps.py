@@ -14,10 +14,9 @@ from ..observing.observations import Observation
 from .bounds import Space
 from .inflation import relax
 
-# %% ../../nbs/api/update/steps.ipynb #1f5abc49
-def _constant(prior: Array) -> Array:
-    maybe = prior[0] == prior[1] if len(prior) > 1 else np.zeros(prior.shape[1], dtype=bool)
-    return ~varying(prior) if np.count_nonzero(maybe) else maybe
+# %% ../../nbs/api/update/steps.ipynb #dd411232
+def _constant(prior: Array) -> Array | bool:
+    return ~varying(prior) if len(prior) > 1 and np.count_nonzero(prior[0] == prior[1]) else False
 
 
 def _unreached(localization: Localization | None, observation: Observation) -> Array | bool:
@@ -27,7 +26,7 @@ def _unreached(localization: Localization | None, observation: Observation) -> A
 
 
 def _put_back(ensemble: Array, before: Array, where: Array | bool) -> Array:
-    if np.count_nonzero(where):
+    if where is not False and np.count_nonzero(where):
         np.copyto(ensemble, before, where=where)
     return ensemble
 
