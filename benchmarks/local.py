@@ -4,6 +4,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,13 +93,29 @@ def ours(case: Case) -> Callable[[], Any]:
     return analysis
 
 
-def nedas(case: Case) -> Callable[[], Any]:
-    """NEDAS's kernel at every place. Its neighbours and tapers are found beforehand, outside the timing."""
+@cache
+def nedas_kernel() -> Callable[..., None]:
+    """Called from compiled code, since passing it functions from Python costs more than its work."""
     from NEDAS.assim_tools.assimilators.ETKF.core import local_analysis_main
     from numba import njit
 
+    everywhere = njit(lambda distance, radius: np.ones_like(distance))
+
+    @njit
+    def kernel(column: Any, predicted: Any, values: Any, std: Any, taper: Any, rotation: Any) -> None:
+        one, zeros, impact = np.zeros(1), np.zeros(len(values)), np.ones((len(values), 1))
+        local_analysis_main(
+            column, predicted, values, std, taper, one, zeros, 1.0, everywhere, one, zeros, 1.0, everywhere,
+            impact, rotation, True,
+        )  # fmt: skip
+
+    return kernel
+
+
+def nedas(case: Case) -> Callable[[], Any]:
+    """NEDAS's kernel at every place. Its neighbours and tapers are found beforehand, outside the timing."""
     prior, places, seen, values = problem(case)
-    everywhere, calls = njit(lambda distance, radius: np.ones_like(distance)), []
+    kernel, calls = nedas_kernel(), []
     for place in places:
         gaps = np.abs(places[seen] - place)
         z = np.hypot(*np.minimum(gaps, case.side - gaps).T) / (1.7788 * case.radius)
@@ -109,16 +126,14 @@ def nedas(case: Case) -> Callable[[], Any]:
             np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z),
             (2 - far) ** 4 * (far * (far + 2) - 0.5) / (12 * far),
         )
-        zeros, one = np.zeros(len(near)), np.zeros(1)
-        given = prior[:, seen[near]].copy(), values[near], zeros + case.std, np.sqrt(taper)
         calls.append(
-            (*given, one, zeros, 1.0, everywhere, one, zeros, 1.0, everywhere, np.ones((len(near), 1)))
+            (prior[:, seen[near]].copy(), values[near], np.full(len(near), case.std), np.sqrt(taper))
         )
 
     def analysis() -> Any:
         columns, rotation = prior.T.copy()[:, :, None], np.eye(case.members)
         for column, call in zip(columns, calls):
-            local_analysis_main(column, *call, rotation, True)  # by eigenvectors, the faster of its two ways
+            kernel(column, *call, rotation)
         return columns[:, :, 0].T
 
     return analysis

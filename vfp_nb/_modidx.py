@@ -1668,6 +1668,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'vfp_nb.update.etkf.Transform.apply': ('etkf.html#transform.apply', 'vfp_nb/update/etkf.py'),
                                     'vfp_nb.update.etkf.Transform.residuals': ('etkf.html#transform.residuals', 'vfp_nb/update/etkf.py'),
                                     'vfp_nb.update.etkf.Transform.undo': ('etkf.html#transform.undo', 'vfp_nb/update/etkf.py'),
+                                    'vfp_nb.update.etkf._one_place': ('etkf.html#_one_place', 'vfp_nb/update/etkf.py'),
                                     'vfp_nb.update.etkf._roots': ('etkf.html#_roots', 'vfp_nb/update/etkf.py'),
                                     'vfp_nb.update.etkf._transform': ('etkf.html#_transform', 'vfp_nb/update/etkf.py'),
                                     'vfp_nb.update.etkf.gaussian_sites': ('etkf.html#gaussian_sites', 'vfp_nb/update/etkf.py'),

@@ -4,10 +4,11 @@
 __all__ = ['Solver', 'Batch', 'Sites', 'gaussian_sites', 'symmetric_roots', 'move_places', 'solve_batch', 'Transform',
            'GlobalTransform', 'transform_globally']
 
-# %% ../../nbs/04_etkf.ipynb #31e6d186
+# %% ../../nbs/04_etkf.ipynb #ae6c1021
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..core.runtime import kernel
 from ..observing.errors import ErrorLaw
 from ..observing.observations import Observation
 
-# %% ../../nbs/04_etkf.ipynb #86291200
+# %% ../../nbs/04_etkf.ipynb #3f66dcfb
 @dataclass(frozen=True)
 class Batch:
     """Local problems in ensemble coordinates."""
@@ -47,7 +48,8 @@ Solver = Callable[[Batch], Sites]
 
 def gaussian_sites(batch: Batch) -> Sites:
     """The sites of Gaussian errors with the law's variance."""
-    precision = batch.taper * (np.ones_like(batch.mean) / batch.error.variance)[batch.which]
+    inverse = np.divide(1, batch.error.variance)
+    precision = batch.taper * (inverse[batch.which] if inverse.ndim else inverse)
     return Sites(precision, precision * (batch.values - batch.mean)[batch.which])
 
 # %% ../../nbs/04_etkf.ipynb #aec9aa35
@@ -149,7 +151,7 @@ def solve_batch(
     sites = solver(batch)
     return move_places(batch.loadings, batch.starts, batch.which, sites, owned, targets, undo), sites
 
-# %% ../../nbs/04_etkf.ipynb #40090fe0
+# %% ../../nbs/04_etkf.ipynb #ee56907d
 class Transform(Protocol):
     """An analysis that is worked out from the members' predictions, and can move any of their variables."""
 
@@ -164,6 +166,11 @@ class Transform(Protocol):
         """Move the predictions of analysed members back, in place."""
 
 
+@lru_cache(maxsize=2)
+def _one_place(count: int) -> tuple[Array, Array, Array]:
+    return np.array([0, count]), np.arange(count), np.ones(count)
+
+
 class GlobalTransform:
     """One ensemble transform for all variables."""
 
@@ -173,8 +180,16 @@ class GlobalTransform:
         mean, count = center(predicted), len(observation)
         self._basis, self._root = span(predicted), math.sqrt(len(predicted) - 1)
         loadings = (predicted - mean).T @ (self._basis / self._root)
-        pairs = np.array([0, count]), np.arange(count), np.ones(count) if trust is None else trust
-        self._batch = Batch(loadings, mean, observation.values, observation.error, *pairs)
+        starts, which, ones = _one_place(count)
+        self._batch = Batch(
+            loadings,
+            mean,
+            observation.values,
+            observation.error,
+            starts,
+            which,
+            ones if trust is None else trust,
+        )
         self._sites = solver(self._batch) if self._basis.size else Sites(mean, mean)
         self.residuals = self._sites.residuals
 

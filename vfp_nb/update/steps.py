@@ -30,11 +30,13 @@ def _put_back(ensemble: Array, before: Array, where: Array | bool) -> Array:
         np.copyto(ensemble, before, where=where)
     return ensemble
 
-# %% ../../nbs/api/update/steps.ipynb #8078520a
+# %% ../../nbs/api/update/steps.ipynb #43d91f69
 def _remixed(ensemble: Array, more: Array, mixing: float, rng: np.random.Generator) -> tuple[Array, Array]:
     if not mixing:
         return ensemble, more
-    both = remix(np.hstack([ensemble, more]) if more.size else ensemble, rng, mixing)
+    if not more.size:
+        return remix(ensemble, rng, mixing), more
+    both = remix(np.hstack([ensemble, more]), rng, mixing)
     return both[:, : ensemble.shape[1]], both[:, ensemble.shape[1] :]
 
 
@@ -56,9 +58,7 @@ class Passage:
         single: bool = False,  # keep the members in single precision
     ) -> None:
         free = prior if single else space.forward(prior)
-        mixed, self.alongside = _remixed(
-            free, np.empty((len(free), 0)) if alongside is None else alongside, mixing, rng
-        )
+        mixed, self.alongside = _remixed(free, free[:, :0] if alongside is None else alongside, mixing, rng)
         self.start = inflate(mixed, inflation) if inflation != 1 else np.array(mixed, order="C")
         self.alongside = inflate(self.alongside, inflation) if self.alongside.size else self.alongside
         self.observation = space.observe(observation)
