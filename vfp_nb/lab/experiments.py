@@ -87,7 +87,7 @@ def _ocean(scale: str) -> list[Trial]:
     alike = _grid("ocean", ("ShrEnSRF", "ShrVFP(GG)"), _at(scale, [], [30], [30]), size, inflation=1.04)
     return published + alike + _grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size)
 
-# %% ../../nbs/api/lab/experiments.ipynb #fb5ef1d1
+# %% ../../nbs/api/lab/experiments.ipynb #71c47ad4
 _UNTUNED = {"surprise": None, "mixing": None}
 
 
@@ -109,7 +109,7 @@ def _chaos63(scale: str) -> list[Trial]:
         )
         for inflation in (1.0, 1.03, 1.1):
             trials += _grid(problem, ["ETKF"], [50], short, inflation=inflation)
-    return trials
+    return trials + _grid("lorenz63-rare", ["GVFPLag"], [10], short, lag=1, inflation=1.02, **_UNTUNED)
 
 
 def _chaos96(scale: str) -> list[Trial]:

@@ -90,7 +90,7 @@ def _run(task: _Task) -> tuple[Array, Array]:
             _by_matrices(task, tiles, todo)
     return task.columns, surprise
 
-# %% ../../nbs/20_letkf.ipynb #5ffa0bd2
+# %% ../../nbs/20_letkf.ipynb #102928d5
 @dataclass
 class _Places:
     """Runs the local analyses of one set of observations."""
@@ -141,7 +141,7 @@ class _Places:
             done = bounded_map(lambda entry: store(entry[0], _run(task(*entry))), plan)
         else:
             results = bounded_map(_run, (task(*entry) for entry in plan), self.executor)
-            done = (store(entry[0], result) for result, entry in zip(results, plan))
+            done = map(store, (entry[0] for entry in plan), results)
         with progress_bar(len(plan) > 1 and on_terminal(), len(plan), 0, "region", delay=1.0) as advance:
             for _ in done:
                 advance(1)
