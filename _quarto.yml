@@ -136,6 +136,7 @@ book:
     - part: "Flow"
       chapters:
         - api/flow/control.ipynb
+        - api/flow/krylov.ipynb
         - api/flow/loop.ipynb
         - api/flow/metropolis.ipynb
     - part: "Baselines"

@@ -3,14 +3,13 @@
 # %% auto #0
 __all__ = ['Integrator', 'EulerMaruyama', 'REM', 'Adam']
 
-# %% ../../nbs/11_rem.ipynb #c002
+# %% ../../nbs/11_rem.ipynb #aba53221
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..core.ensemble import Array, center
 from ..core.resources import check_memory
@@ -19,8 +18,9 @@ from .control import Control, controlled, first_step
 from .densities import Gaussian
 from .diffusion import stir
 from .drift import Cloud, optimal_drift
+from .krylov import gmres
 
-# %% ../../nbs/11_rem.ipynb #c008
+# %% ../../nbs/11_rem.ipynb #3d3fdbf7
 def _gmres_move(cloud: Cloud, step: float) -> Array:
     std, shape = np.sqrt(cloud.covariance.variance), cloud.particles.shape  # solve in units of the spread
 
@@ -29,10 +29,7 @@ def _gmres_move(cloud: Cloud, step: float) -> Array:
         change = cloud.moved(epsilon * std * flat.reshape(shape), 0.0).drift - cloud.drift
         return np.asarray(flat / step - (change / (epsilon * std)).ravel())
 
-    system = LinearOperator((cloud.particles.size,) * 2, product, dtype=float)
-    return np.asarray(
-        std * gmres(system, (cloud.drift / std).ravel(), rtol=1e-3, restart=40, maxiter=1)[0].reshape(shape)
-    )
+    return np.asarray(std * gmres(product, (cloud.drift / std).ravel(), 1e-3, 40).reshape(shape))
 
 
 def _block_move(cloud: Cloud, step: float) -> Array:

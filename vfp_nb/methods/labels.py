@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['canonical', 'method']
 
-# %% ../../nbs/api/methods/labels.ipynb #8803921b
+# %% ../../nbs/api/methods/labels.ipynb #71013da0
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -15,7 +15,7 @@ from ..baselines.kalman import ETKF, EnKF, ShrEnSRF
 from ..baselines.particle import ETPF, SIR
 from ..baselines.variational import FourDVar
 from ..core.ensemble import Array
-from ..core.resources import check_memory
+from ..core.runtime import kernel
 from ..core.validation import positive
 from ..covariance.shrinkage import Shrinkage
 from ..flow.densities import Cauchy, Gaussian, Huber, Laplace
@@ -54,22 +54,33 @@ def _parts(label: str) -> dict[str, Any] | None:
     parts |= {"window": 5, "local_update": False} if smoother else {}
     return parts | {"prior": _DENSITIES[langevin or prior]}
 
-# %% ../../nbs/api/methods/labels.ipynb #acda4f09
+# %% ../../nbs/api/methods/labels.ipynb #4e6f4856
+@kernel
+def _repulsion(x: Array) -> Array:
+    """For each particle, the sum over the others of the gap divided by its length cubed."""
+    members, size = x.shape
+    force = np.zeros(x.shape)
+    for e in range(members):
+        for f in range(e):
+            square = 0.0
+            for i in range(size):
+                square += (x[e, i] - x[f, i]) ** 2
+            weight = 1 / (square * np.sqrt(square)) if square > 0 else 0.0
+            for i in range(size):
+                push = weight * (x[e, i] - x[f, i])
+                force[e, i] += push
+                force[f, i] -= push
+    return force
+
+
 @dataclass(frozen=True)
 class _PlainCoulomb:
     strength: float
 
     def force(self, cloud: Cloud) -> Array:
-        from scipy.spatial.distance import cdist
+        return self.strength / len(cloud.particles) * _repulsion(np.ascontiguousarray(cloud.particles))
 
-        x = cloud.deviations
-        check_memory(2 * len(x) ** 2, "Forces between all pairs of members", "Pass beta=0.")
-        distances = cdist(x, x)
-        distances[distances == 0] = np.inf  # no particle repels itself
-        weights = self.strength / len(x) / (distances * distances * distances)
-        return np.asarray(weights.sum(axis=1, keepdims=True) * x - weights @ x)
-
-
+# %% ../../nbs/api/methods/labels.ipynb #f1541cdf
 def _published(label: str, options: dict[str, Any]) -> dict[str, Any]:
     """The paper's parts for this label, under the options that are not its numbers."""
     langevin, shrunk, rest = "Ln(" in label, label.startswith("Shr"), dict(options)
