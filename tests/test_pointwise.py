@@ -163,3 +163,35 @@ def test_counts_given_by_a_score_with_a_pole_are_refused_with_advice():
     method = vfp.VFP(localization=vfp.Localization([0.0], 1))
     with pytest.warns(vfp.ConvergenceWarning, match="use PoissonError"):
         method.analyze(prior, vfp.Observation(2, vfp.Likelihood(score=lambda z, y: y / z - 1)), rng=0)
+
+
+@pytest.mark.parametrize(
+    ("label", "size", "options"),
+    [
+        ("SVGD", 1, {}),
+        ("SVGD", 25, {}),
+        ("PFF", 25, {}),
+        ("VFP(GK)", 1, {"current": vfp.Kernel(bandwidth=0.5)}),
+        ("VFP(GK)", 25, {"current": vfp.Kernel(), "max_steps": 3}),
+        ("VFP(GK)", 25, {"published": True, "step": 0.1}),
+        ("VFP(GH)", 25, {}),
+    ],
+)
+def test_a_cloud_of_under_half_the_kalman_spread_is_reported(label, size, options):
+    prior = np.random.default_rng(size).normal(size=(60, size))
+    observation = vfp.Observation(np.ones(size), vfp.GaussianError(std=1))
+    with vfp.quietly():
+        found = vfp.method(label, **options).analyze(prior, observation, rng=0)
+    precision = np.linalg.inv(np.atleast_2d(np.cov(prior.T))) + np.eye(size)
+    width = np.sqrt(np.trace(precision @ np.atleast_2d(np.cov(found.ensemble.T))) / size)
+    assert (width < 0.5) == (size > 1 and label in ("SVGD", "VFP(GK)"))
+    if width < 0.5:
+        assert not found.converged and f"only {width:.2g} times the spread" in found.reason
+    else:
+        assert not found.reason
+
+
+def test_the_published_local_kernel_flow_reports_its_collapse():
+    result = vfp.twin("lorenz96", "LVFP(GK)", 20, 4, rng=0, published=True, bandwidth=1.0)
+    kalman = vfp.twin("lorenz96", "LETKF", 20, 4, rng=0)
+    assert result.spread < kalman.spread / 2 and not result.run.converged[0]

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Frame', 'stiffness', 'Misfit', 'regression_for', 'Posterior']
 
-# %% ../../nbs/api/methods/posterior.ipynb #facc3947
+# %% ../../nbs/api/methods/posterior.ipynb #a277f84c
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from ..core.ensemble import Array, Matrix, anomalies, center, full_span, span, v
 from ..covariance.localization import Geometry, Localization
 from ..covariance.operators import Covariance, Estimator, condition
 from ..covariance.schur import Schur
+from ..flow.densities import Gaussian
 from ..flow.drift import Cloud, Score
 from ..flow.kernels import softmax
 from ..flow.metrics import Langevin
@@ -220,7 +221,18 @@ def regression_for(
     blend, unblend = whitening(observation), whitening(observation, inverse=True)
     return lambda x, predicted: blend @ estimator.regression(x, (unblend @ predicted.T).T, observed)
 
-# %% ../../nbs/api/methods/posterior.ipynb #fbf07272
+# %% ../../nbs/api/methods/posterior.ipynb #365f7c92
+def _too_narrow(cloud: Cloud, score: Array) -> str:
+    a = cloud.deviations
+    width = np.sqrt(np.maximum(-np.vdot(a, score), 0) / np.vdot(a, cloud.covariance.solve(a)))
+    if not width < 0.5:
+        return ""
+    return (
+        f"Its members have only {width:.2g} times the spread of the posterior, which is Gaussian here. "
+        "Kernels that are too wide, or in many dimensions, repel too weakly. Use GaussianVFP."
+    )
+
+# %% ../../nbs/api/methods/posterior.ipynb #6eb47663
 @dataclass
 class Posterior:
     """The target of a filter's flow."""
@@ -228,6 +240,7 @@ class Posterior:
     prior_score: Score
     prior_covariance: Covariance
     misfit: Misfit
+    gaussian_prior: bool = False
     _known: Covariance | None = None
 
     def __call__(self, particles: Array) -> Array:
@@ -240,4 +253,8 @@ class Posterior:
         return self._known
 
     def objection(self, cloud: Cloud) -> str:
+        seen, flow = self.misfit.observation, cloud.flow
+        gaussian = self.gaussian_prior and seen.error.is_gaussian and seen.mapping.jacobian
+        if gaussian and not isinstance(flow.current, Gaussian) and not isinstance(flow.metric, Langevin):
+            return _too_narrow(cloud, self(cloud.particles) if flow.regularizer else cloud.posterior_score)
         return self.misfit.objection(cloud.particles, cloud)
