@@ -3,7 +3,7 @@
 The public interface is the names listed here. The modules behind them are internal.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 from vfp_nb import _aliases
 from vfp_nb.baselines.kalman import ETKF, LETKF, EnKF, ShrEnSRF
