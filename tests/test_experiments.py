@@ -13,6 +13,7 @@ from vfp_nb.lab.experiments import EXPERIMENTS
 from vfp_nb.lab.problems import named_problem
 from vfp_nb.lab.candidates import SEARCHES
 from vfp_nb.lab.search import tune
+from vfp_nb.lab.summaries import Runs
 from vfp_nb.lab.sweep import _key, _resolved, read_table
 
 pytestmark = pytest.mark.slow
@@ -47,6 +48,16 @@ def test_the_shipped_settings_are_the_winners_of_the_stored_search():
         row for group, searches in SEARCHES.items() for row in tune(searches(), stored(f"tuning-{group}"))
     ]
     assert winners == json.loads((ROOT / "vfp_nb/lab/tuned.json").read_text())["winners"]
+
+
+@pytest.mark.parametrize("group", SEARCHES)
+def test_rivals_are_searched_equally(group):
+    rows, budgets = Runs.read(ROOT / f"nbs/results/tuning-{group}.jsonl"), {}
+    for search in SEARCHES[group]():
+        own = rows.where(problem=search.problem, method=search.method, members=search.members)
+        size = None if group.startswith("chaos") else search.members  # those compare across sizes
+        budgets.setdefault((search.problem, size), set()).add(own["cycles"].sum())
+    assert {case: found for case, found in budgets.items() if len(found) > 1} == {}
 
 
 def test_lorenz63_flow_ties_the_tuned_etkf():

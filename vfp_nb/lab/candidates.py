@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['SEARCHES']
 
-# %% ../../nbs/api/lab/candidates.ipynb #fffce616
-from collections.abc import Callable, Mapping, Sequence
+# %% ../../nbs/api/lab/candidates.ipynb #4af02666
+from collections.abc import Callable, Sequence
+from itertools import product
 
 from .search import Search
 
@@ -40,75 +41,59 @@ def _fifty_members(problem: str) -> list[Search]:
         search("ETPF2", noise),
     ]
 
-# %% ../../nbs/api/lab/candidates.ipynb #c064aeef
-_INFLATION: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15])
+# %% ../../nbs/api/lab/candidates.ipynb #98ce8ffe
 _MIXING: _Axis = ("mixing", [1.0, 0.3, 0.0])
-_GATE: _Axis = ("gate", [4, 2, 3, 6, 10])
 
 
-def _gaussian_updates(members: int) -> list[Search]:
-    axes = [_INFLATION, _MIXING, _INFLATION]
-    gated = [_GATE, ("error_factor", [2, 1, 4]), _GATE]
-    plain = (5500, 1) if members < 20 else (1100, 2)  # cycles and seeds
+def _few_members(problem: str, members: int) -> list[Search]:
+    def search(label: str, *axes: _Axis, **fixed: object) -> Search:
+        return Search(problem, label, members, 1100 if heavy else 2200, 1, axes, fixed)
+
+    heavy = problem == "lorenz63-cauchy"
+    factors = [1.04, 1.0, 1.02, 1.08, 1.15, 1.3]
+    gaussian: list[_Axis] = [_MIXING, ("inflation", factors)]
+    gated: list[_Axis] = [
+        ("gate", [3, 2, 4]),
+        ("error_factor", [2, 1, 4]),
+        ("inflation", [1.08, 1.04, 1.15]),
+        ("mixing", [1.0, 0.0]),
+    ]
+    widths: _Axis = ("bandwidth", [2.0, 1.0, 4, 8, 16])
+    noise: _Axis = ("rejuvenation", [0.45, 0.3, 0.37, 0.52, 0.6, 0.7, 0.85, 1.0])
     return [
-        Search("lorenz63", "GVFP", members, *plain, axes),
-        Search("lorenz63", "ETKF", members, *plain, axes),
-        Search("lorenz63", "VFP(GG)", members, *plain, axes, _BUDGET),
-        Search("lorenz63-cauchy", "GVFP", members, 1100, 2, axes),
-        Search("lorenz63-cauchy", "ETKF", members, 1100, 2, [*gated, *axes]),
-        Search("lorenz63-cauchy", "VFP(GG)", members, 1100, 1, axes[:2], _BUDGET),
+        search("GVFP", *gaussian),
+        search("ETKF", *(gated if heavy else gaussian)),
+        search("VFP(GG)", *gaussian, **_BUDGET),
+        search("VFP(GH)", *gaussian, **_BUDGET),
+        search("VFP(KK)", widths, ("inflation", [1.04, 1.0, 1.08, 1.15]), **_BUDGET),
+        search("VFPLn(G)", ("inflation", [*factors, 1.22, 1.45]), max_steps=15),
+        search("ETPF", noise),
+        search("ETPF2", noise),
     ]
 
-
-def _transports(problem: str, members: int) -> list[Search]:
-    sizes = [0.45, 0.3, 0.6] if members == 20 else [0.3, 0.1, 0.15, 0.2, 0.45, 0.7, 1.0]
-    cycles = 5500 if members == 20 else 1100
-    return [
-        Search(problem, label, members, cycles, 1, [("rejuvenation", sizes)]) for label in ("ETPF", "ETPF2")
-    ]
-
-
-def _other_flows(problem: str, members: int) -> list[Search]:
-    def search(label: str, fixed: Mapping[str, object], *axes: _Axis) -> Search:
-        return Search(problem, label, members, 1100, 1, axes, fixed)
-
-    steps = [("max_steps", [4, 2, 15])] if problem == "lorenz63-cauchy" else []
-    widths: _Axis = ("bandwidth", [2.0, 1.0, 4, 8, 16, 32])
-    return [
-        search("VFPLn(G)", {"max_steps": 15}, ("inflation", [1.04, 1.0, 1.15, 1.3])),
-        search("VFP(GH)", {"tolerance": 0.05}, *steps, _MIXING, _INFLATION),
-        search("VFP(KK)", _BUDGET, widths, ("inflation", [1.04, 1.0, 1.15])),
-    ]
-
-# %% ../../nbs/api/lab/candidates.ipynb #4600dfe4
+# %% ../../nbs/api/lab/candidates.ipynb #b8e08651
 def _lorenz63() -> list[Search]:
-    found = [search for problem in _PROBLEMS for search in _fifty_members(problem)]
-    for members in (5, 10, 20):
-        found += _gaussian_updates(members)
-        for problem in _PROBLEMS:
-            found += _transports(problem, members) + ([] if members == 20 else _other_flows(problem, members))
-    found += [
-        Search(problem, "SIR", 1000, 5500, 1, [("rejuvenation", [0.1, 0.15, 0.2])]) for problem in _PROBLEMS
-    ]
-    kernels = [("bandwidth", [0.8, 1.2]), ("inflation", [1.03, 1.06])]
-    resampled = {"resample": 0.2, "max_steps": 5}
+    def hundred(label: str, *axes: _Axis, **fixed: object) -> Search:
+        return Search("lorenz63", label, 100, 5500, 1, axes, fixed)
+
+    found = []
+    for problem in _PROBLEMS:
+        found += _fifty_members(problem)
+        found += [search for members in (5, 10, 20) for search in _few_members(problem, members)]
+        found.append(Search(problem, "SIR", 1000, 5500, 1, [("rejuvenation", [0.1, 0.15, 0.2])]))
     return found + [
-        Search("lorenz63", "ETKF", 100, 2200, 2, [_INFLATION, _MIXING, _INFLATION]),
-        Search("lorenz63", "VFP(KK)", 100, 5500, 1, kernels, _BUDGET),
-        Search("lorenz63", "VFPLn(K)", 100, 5500, 2, [("bandwidth", [0.15, 0.25])], resampled),
+        hundred("ETKF", ("inflation", [1.02, 1.0, 1.04]), mixing=1.0),
+        hundred("VFP(KK)", ("bandwidth", [0.8, 1.2]), ("inflation", [1.03, 1.06]), **_BUDGET),
+        hundred("VFPLn(K)", ("bandwidth", [0.15, 0.25, 0.4]), resample=0.2, max_steps=5),
     ]
 
-# %% ../../nbs/api/lab/candidates.ipynb #9bacf1cd
+# %% ../../nbs/api/lab/candidates.ipynb #231a81ab
 def _localized(label: str, members: int, radii: Sequence[float]) -> Search:
     smooths = label in ("LETKS", "LVFPS(GG)")
-    factors = [1.1, 1.03, 1.06, 1.2, 1.3] if smooths else [1.03, 1.01, 1.02, 1.05, 1.08]
-    reach = [r for r in [*radii, 3.5] if r <= 5.5] if "VFP" in label else radii
-    axes: list[_Axis] = [
-        ("inflation", factors),
-        ("radius", reach),
-        ("mixing", [0.0, 1.0]),
-        ("inflation", factors),
-    ]
+    factors = [1.1, 1.03, 1.06, 1.15, 1.2, 1.3] if smooths else [1.03, 1.01, 1.02, 1.04, 1.05, 1.08]
+    if members == 5:
+        factors.insert(0, factors.pop(4))
+    axes: list[_Axis] = [("radius", radii), ("mixing", [0.0, 1.0]), ("inflation", factors)]
     if label.endswith("K)"):
         axes = [
             ("radius", [2, 1, 1.5, 3]),
@@ -120,15 +105,22 @@ def _localized(label: str, members: int, radii: Sequence[float]) -> Search:
 
 
 def _lorenz96_gaussian() -> list[Search]:
-    reaches: dict[int, list[float]] = {5: [2, 1.5, 3], 10: [4, 3, 6], 20: [5, 8, 12]}
-    labels = ("LETKF", "LETKS", "LVFP(GG)", "LVFPS(GG)", "LVFP(GK)")
-    found = [_localized(label, members, radii) for members, radii in reaches.items() for label in labels]
-    return found + [_localized(label, 20, reaches[20]) for label in ("LVFP(GH)", "LVFP(HH)", "LVFP(KK)")]
+    kalman: dict[int, list[float]] = {5: [2, 1.5, 3], 10: [4, 3, 6], 20: [8, 5, 12]}
+    tapered: dict[int, list[float]] = {5: [2, 1.5, 3], 10: [4, 3, 5], 20: [5, 3.5, 4]}
+    found = []
+    for members in (5, 10, 20):
+        flows = ["LVFP(GG)", "LVFPS(GG)", "LVFP(GK)"] + ["LVFP(GH)", "LVFP(HH)", "LVFP(KK)"] * (members == 20)
+        found += [_localized(label, members, kalman[members]) for label in ("LETKF", "LETKS")]
+        found += [_localized(label, members, tapered[members]) for label in flows]
+    return found
 
-# %% ../../nbs/api/lab/candidates.ipynb #d7651db8
+# %% ../../nbs/api/lab/candidates.ipynb #7ed78dfa
 def _lorenz96() -> list[Search]:
-    inflation = ("inflation", [1.02, 1.005, 1.01, 1.03])
-    flow: list[_Axis] = [inflation, ("radius", [8, 5, 12]), ("mixing", [0.0, 1.0]), inflation]
+    flow: list[_Axis] = [
+        ("radius", [8, 5, 12]),
+        ("mixing", [1.0, 0.3, 0.0]),
+        ("inflation", [1.02, 1.005, 1.01, 1.03, 1.05]),
+    ]
     gated: list[_Axis] = [
         ("radius", [8, 5]),
         ("inflation", [1.03, 1.05, 1.08]),
@@ -140,7 +132,7 @@ def _lorenz96() -> list[Search]:
     coarse: list[_Axis] = [("radius", [3, 1.5]), ("inflation", [1.02, 1.1])]
     return [
         *_lorenz96_gaussian(),
-        Search("lorenz96-cauchy", "GVFP", 20, 1100, 2, flow),
+        Search("lorenz96-cauchy", "GVFP", 20, 4400, 2, flow),
         Search("lorenz96-cauchy", "LETKF", 20, 4400, 2, gated),
         *(
             Search(f"lorenz96-{name}", label, 20, 30, 1, coarse, steps)
@@ -149,9 +141,9 @@ def _lorenz96() -> list[Search]:
         ),
     ]
 
-# %% ../../nbs/api/lab/candidates.ipynb #cc66adc0
+# %% ../../nbs/api/lab/candidates.ipynb #a98aac06
 def _ocean() -> list[Search]:
-    local: list[_Axis] = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.0, 1.1])]
+    local: list[_Axis] = [("radius", [12, 7, 20]), ("inflation", [1.04, 1.1])]
     shrunk = [
         Search("ocean", label, members, 80, 1, [("inflation", [1.04, 1.0, 1.1, 1.2])])
         for members in (12, 30)
@@ -159,7 +151,7 @@ def _ocean() -> list[Search]:
     ]
     return [Search("ocean", "GVFP", 12, 80, 1, local, {"patch": 0.2}), *shrunk]
 
-# %% ../../nbs/api/lab/candidates.ipynb #dffb2ecf
+# %% ../../nbs/api/lab/candidates.ipynb #c8ef0508
 def _chaos63() -> list[Search]:
     inflations: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15, 1.25])
     smoother: list[_Axis] = [
@@ -182,25 +174,29 @@ def _chaos63() -> list[Search]:
     robust: list[_Axis] = [
         ("mixing", [1.0]),
         ("lag", [4]),
-        ("inflation", [1.02, 1.01]),
-        ("surprise", [0.01, 0.02]),
+        ("inflation", [1.02, 1.0, 1.01, 1.03, 1.04, 1.08]),
+        ("surprise", [0.01, 0.002, 0.005, 0.02, 0.05]),
     ]
-    noise: list[_Axis] = [("rejuvenation", [0.2, 0.07, 0.1, 0.15, 0.25, 0.3, 0.4, 0.55])]
+    sizes = [0.2, 0.07, 0.1, 0.15, 0.25, 0.3, 0.4, 0.55]
     cases = [
-        ("lorenz63", 5500, "rmse", flow, smoother),
-        ("lorenz63-cauchy", 11_000, "rmse", robust, gated),
-        ("lorenz63-sparse", 3300, "rmse_per_time", flow, smoother),
+        ("lorenz63", 5500, "rmse", flow, smoother, sizes),
+        ("lorenz63-cauchy", 11_000, "rmse", robust, gated, [*sizes, 0.12, 0.17]),
+        ("lorenz63-sparse", 3300, "rmse_per_time", flow, smoother, sizes),
     ]
     return [
         Search(problem, label, members, cycles, 1, axes, score=score)
-        for problem, cycles, score, ours, theirs in cases
-        for label, members, axes in [("GVFPLag", 10, ours), ("IEnKS", 10, theirs), ("SIR", 200, noise)]
+        for problem, cycles, score, ours, theirs, noise in cases
+        for label, members, axes in [
+            ("GVFPLag", 10, ours),
+            ("IEnKS", 10, theirs),
+            ("SIR", 200, [("rejuvenation", noise)]),
+        ]
     ] + [
         Search("lorenz63-sparse", "ETKF", members, 3300, 1, [inflations, _MIXING], score="rmse_per_time")
         for members in (10, 50)
     ]
 
-# %% ../../nbs/api/lab/candidates.ipynb #161fa25e
+# %% ../../nbs/api/lab/candidates.ipynb #7011c328
 def _chaos96() -> list[Search]:
     near: list[_Axis] = [
         ("radius", [3, 2, 2.5, 4]),
@@ -240,8 +236,8 @@ def _chaos96() -> list[Search]:
             "lorenz96-sparse",
             label,
             members,
-            1100 if axes is lagged else 660,
-            2 if label == "IEnKS" else 1,
+            1100,
+            2,
             axes,
             score="rmse_per_time",
         )
@@ -252,26 +248,36 @@ def _chaos96() -> list[Search]:
         Search("lorenz96-cauchy", "SIR", 200, 880, 1, noise),
     ]
 
-# %% ../../nbs/api/lab/candidates.ipynb #624dd09d
-def _published() -> list[Search]:
-    def search(problem: str, label: str, members: int, cycles: int, *axes: _Axis, **fixed: object) -> Search:
-        return Search(problem, label, members, cycles, 1, axes, {"published": True, **fixed})
+# %% ../../nbs/api/lab/candidates.ipynb #6f307912
+def _as_published(
+    problem: str, label: str, members: int, cycles: int, *axes: _Axis, **fixed: object
+) -> Search:
+    return Search(problem, label, members, cycles, 1, axes, {"published": True, **fixed})
 
-    step: _Axis = ("step", [3.0, 1.0, 10.0])
-    short: _Axis = ("step", [0.1, 0.03, 0.3])
+
+def _published63(problem: str, members: int) -> list[Search]:
+    heavy = problem == "lorenz63-cauchy"
+    steps: _Axis = ("step", [1.0, 0.3, 0.6, 2.0, 3.0] if heavy else [3.0, 1.0, 2.0, 5.0, 10.0])
+    widths: _Axis = ("bandwidth", [8.0, 2.0, 4.0, 16.0] if heavy else [2.0, 1.0, 4.0, 8.0])
+    axes: dict[str, list[_Axis]] = {
+        "VFP(GG)": [steps],
+        "VFP(GH)": [steps],
+        "VFP(KK)": [widths, ("step", [1.0, 3.0])],
+        "VFPLn(G)": [("step", [3.0, 2.0, 5.0, 10.0, 20.0])],
+    }
+    return [_as_published(problem, label, members, 330, *own) for label, own in axes.items()]
+
+# %% ../../nbs/api/lab/candidates.ipynb #df8fbf0a
+def _published() -> list[Search]:
+    steps: _Axis = ("step", [0.1, 0.03, 0.3])
+    widths: _Axis = ("bandwidth", [1.0, 2.0, 4.0])
     return [
-        search("lorenz63", "VFP(GG)", 50, 220, step),
-        search("lorenz63", "VFP(GH)", 50, 220, step),
-        search("lorenz63", "VFP(KK)", 50, 220, ("bandwidth", [2.0, 1.0, 4.0]), step=3.0),
-        search("lorenz63", "VFPLn(G)", 50, 220, ("step", [3.0, 1.0, 10.0])),
-        *(
-            search("lorenz63-cauchy", label, 50, 110, ("step", [1.0, 0.3]))
-            for label in ("VFP(GG)", "VFP(GH)")
-        ),
-        search("lorenz63-cauchy", "VFP(KK)", 50, 110, ("bandwidth", [2.0, 8.0]), step=1.0),
-        search("lorenz63-cauchy", "VFPLn(G)", 50, 110, ("step", [3.0, 1.0])),
-        *(search("lorenz96", label, 20, 55, short) for label in ("LVFP(GG)", "LVFPS(GG)")),
-        search("ocean", "ShrVFP(GG)", 30, 40, short, max_steps=10),
+        *(search for case in product(_PROBLEMS, (10, 50)) for search in _published63(*case)),
+        *(_as_published(problem, "LVFP(GG)", 20, 55, steps) for problem in ("lorenz96", "lorenz96-cauchy")),
+        _as_published("lorenz96-sparse", "LVFP(GG)", 20, 22, steps),
+        _as_published("lorenz96", "LVFPS(GG)", 20, 55, ("step", [0.03, 0.01, 0.02])),
+        *(_as_published("lorenz96", label, 20, 55, widths, step=0.1) for label in ("LVFP(GK)", "LVFP(KK)")),
+        _as_published("ocean", "ShrVFP(GG)", 30, 40, steps, max_steps=10),
     ]
 
 

@@ -18,9 +18,10 @@ from .candidates import SEARCHES
 from .search import tune
 from .sweep import Row, Trial, sweep
 
-# %% ../../nbs/api/lab/experiments.ipynb #5f6efc50
+# %% ../../nbs/api/lab/experiments.ipynb #52219db9
 _Value = TypeVar("_Value")
 _Size = tuple[int, int]  # cycles and seeds
+_SPREADERS = list(product((0, 0.01, 0.05, 0.1), (0, 0.01, 0.1, 1)))  # the paper's grid of alpha and beta
 
 
 def _grid(
@@ -64,14 +65,13 @@ def _lorenz63_plain(scale: str) -> list[Trial]:
 def _lorenz63_ranks(scale: str) -> list[Trial]:
     size = _at(scale, (5, 1), (5500, 4), (55_000, 12))
     plain = {"inflation": 1.0, "mixing": 0.0, "tolerance": 0.01, "max_steps": 6}
-    pairs = product((0, 0.01, 0.05, 0.1), (0, 0.01, 0.1, 1))
     return [
         trial
-        for alpha, beta in pairs
+        for alpha, beta in _SPREADERS
         for trial in _grid("lorenz63", ["VFP(GG)"], [50], size, alpha=alpha, beta=beta, **plain)
     ]
 
-# %% ../../nbs/api/lab/experiments.ipynb #dfaa2e35
+# %% ../../nbs/api/lab/experiments.ipynb #c319b548
 _LEFT_OUT = ("LVFP(GH)", "LVFP(HH)", "LVFP(KK)")  # which the paper tried and did not report
 
 
@@ -96,16 +96,18 @@ def _lorenz96_nonlinear(scale: str) -> list[Trial]:
 
 
 def _ocean(scale: str) -> list[Trial]:
-    sizes = _at(scale, [4], [6, 10, 16, 30], [10, 20, 30, 40, 50])
+    *fewer, most = _at(scale, [4], [6, 10, 16, 30], [10, 20, 40, 50, 30])
     size, main = (_at(scale, (2, 1), (400, seeds), (400, 12)) for seeds in (2, 4))
-    thirty = _at(scale, [], [30], [30])
+    shrunk = ("ShrEnSRF", "ShrVFP(GG)")
     return [
-        *_grid("ocean", ("GVFP", "ShrEnSRF", "ShrVFP(GG)"), sizes, size),
-        *_grid("ocean", ["LETKF"], _at(scale, [4], [10], sizes), main),
-        *_grid("ocean", ["ShrEnSRF"], thirty, main),
-        *_grid("ocean", ["ShrVFP(GG)"], _at(scale, [4], [30], sizes), size, published=True),
-        *_grid("ocean", ["ShrVFP(GG)"], sizes, size, refit=True, inflation=1.04),
-        *_grid("ocean", ("ShrEnSRF", "ShrVFP(GG)"), thirty, size, inflation=1.04),
+        *_grid("ocean", shrunk, fewer, size),
+        *_grid("ocean", ["GVFP"], [*fewer, most], size),  # which makes the LETKF's update here
+        *_grid("ocean", [*shrunk, "LETKF"], [most], main),
+        *_grid("ocean", ["ShrVFP(GG)"], [most], main, published=True),
+        *_grid("ocean", ["LETKF"], _at(scale, [], [10], fewer), main),
+        *_grid("ocean", ["ShrVFP(GG)"], _at(scale, [], [], fewer), size, published=True),
+        *_grid("ocean", ["ShrVFP(GG)"], [*fewer, most], size, refit=True, inflation=1.04),
+        *_grid("ocean", shrunk, _at(scale, [], [30], [30]), size, inflation=1.04),
     ]
 
 
@@ -118,7 +120,7 @@ def _ocean_local(scale: str) -> list[Trial]:
         return runs("LETKF", [2, 4], 1) + runs("LVFP(GG)", [0.5], 1)
     return runs("LETKF", [1, 2, 4, 12], 8) + runs("LETKF", [1, 2, 4], 1) + runs("LVFP(GG)", [1, 4], 1)
 
-# %% ../../nbs/api/lab/experiments.ipynb #58c84280
+# %% ../../nbs/api/lab/experiments.ipynb #6c47d426
 def _side_by_side(
     problem: str, flows: Sequence[str], rivals: Sequence[str], members: int, size: _Size
 ) -> list[Trial]:
@@ -127,27 +129,36 @@ def _side_by_side(
 
 
 def _published63(scale: str) -> list[Trial]:
+    def size(cycles: int) -> _Size:
+        return _at(scale, (2, 1), (cycles, 4), (55_000, 12))
+
     flows, rivals = ("VFP(GG)", "VFP(GH)", "VFP(KK)", "VFPLn(G)"), ("ETKF", "ETPF", "ETPF2")
-    full = (55_000, 12)
-    sizes = _at(scale, {10: (2, 1)}, {50: (220, 4)}, dict.fromkeys([5, 10, 15, 20, 30, 50, 100], full))
-    trials = []
-    for problem, (members, size) in product(("lorenz63", "lorenz63-cauchy"), sizes.items()):
-        trials += _side_by_side(problem, flows, rivals, members, size)
-    for alpha, beta in [(0, 0), (0.1, 0), (0, 1)]:
-        size = _at(scale, (2, 1), (220, 4), full)
-        trials += _grid("lorenz63", ["VFP(GG)"], [50], size, published=True, alpha=alpha, beta=beta)
+    sizes = _at(scale, [10], [10, 50], [5, 10, 15, 20, 30, 50])
+    trials = _side_by_side("lorenz63", ["VFP(KK)"], ["ETKF"], 100, size(220))
+    for problem, members in product(("lorenz63", "lorenz63-cauchy"), sizes):
+        trials += _side_by_side(problem, flows, rivals, members, size(1100))
+    for alpha, beta in _SPREADERS:
+        trials += _grid("lorenz63", ["VFP(GG)"], [50], size(550), published=True, alpha=alpha, beta=beta)
     return trials
 
 
 def _published96(scale: str) -> list[Trial]:
-    more, fewer = (_at(scale, (1, 1), (55, seeds), (2200, 12)) for seeds in (3, 1))
+    def size(cycles: int, seeds: int = 4) -> _Size:
+        return _at(scale, (1, 1), (cycles, seeds), (2200, 12))
+
     trials = []
-    for members in _at(scale, [5], [20], [5, 10, 15, 20, 25, 30]):
-        trials += _side_by_side("lorenz96", ["LVFP(GG)"], ["LETKF"], members, more)
-        trials += _side_by_side("lorenz96", ("LVFPS(GG)", "LVFP(GK)", *_LEFT_OUT), ["LETKS"], members, fewer)
+    for members in _at(scale, [5], [5, 20], [5, 10, 15, 20, 25, 30]):
+        trials += _side_by_side("lorenz96", ("LVFP(GG)", "LVFPS(GG)"), ("LETKF", "LETKS"), members, size(165))
+    members, others = _at(scale, 5, 20, 20), ("LVFP(GK)", *_LEFT_OUT)
+    trials += _side_by_side("lorenz96", others, [], members, size(165, 3))
+    variants = {"cauchy": ("GVFP", size(110)), "sparse": ("GVFPLag", size(55))}
+    variants |= dict.fromkeys(_at(scale, [], *[["abs", "square", "exp"]] * 2), ("GVFP", size(3, 1)))
+    for name, (ours, extent) in variants.items():
+        trials += _grid(f"lorenz96-{name}", ["LVFP(GG)"], [members], extent, published=True)
+        trials += _grid(f"lorenz96-{name}", [ours, "LETKF"], [members], extent)
     return trials
 
-# %% ../../nbs/api/lab/experiments.ipynb #1d9632b1
+# %% ../../nbs/api/lab/experiments.ipynb #405ed832
 _UNTUNED = {"surprise": None, "mixing": None}
 
 
@@ -155,6 +166,7 @@ def _chaos63(scale: str) -> list[Trial]:
     size, short = _at(scale, (11, 1), (3300, 4), (55_000, 12)), _at(scale, (11, 1), (2200, 4), (55_000, 12))
     trials = []
     for problem in ("lorenz63-sparse", "lorenz63", "lorenz63-cauchy"):
+        trials += _grid(problem, ["VFP(GG)"], [50], size, published=True)
         trials += _grid(problem, ("GVFPLag", "IEnKS"), [5, 10], size) + _grid(
             problem, ["GVFPLag"], [10], size, **_UNTUNED
         )
@@ -167,6 +179,7 @@ def _chaos63(scale: str) -> list[Trial]:
         trials += _grid(problem, ["MVFP"], [50], short) + _grid(
             problem, ["GVFPLag"], [10], short, lag=lag, inflation=1.02, **_UNTUNED
         )
+        trials += _grid(problem, ["VFP(GG)"], [50], short, published=True)
         for inflation in (1.0, 1.03, 1.1):
             trials += _grid(problem, ["ETKF"], [50], short, inflation=inflation)
     return trials + _grid("lorenz63-rare", ["GVFPLag"], [10], short, lag=1, inflation=1.02, **_UNTUNED)
