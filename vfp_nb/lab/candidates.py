@@ -151,7 +151,7 @@ def _ocean() -> list[Search]:
     ]
     return [Search("ocean", "GVFP", 12, 80, 1, local, {"patch": 0.2}), *shrunk]
 
-# %% ../../nbs/api/lab/candidates.ipynb #c8ef0508
+# %% ../../nbs/api/lab/candidates.ipynb #37e91696
 def _chaos63() -> list[Search]:
     inflations: _Axis = ("inflation", [1.04, 1.0, 1.02, 1.08, 1.15, 1.25])
     smoother: list[_Axis] = [
@@ -178,10 +178,12 @@ def _chaos63() -> list[Search]:
         ("surprise", [0.01, 0.002, 0.005, 0.02, 0.05]),
     ]
     sizes = [0.2, 0.07, 0.1, 0.15, 0.25, 0.3, 0.4, 0.55]
+    eight: list[_Axis] = [("rejuvenation", sizes)]
+    ten: list[_Axis] = [("rejuvenation", [*sizes, 0.12, 0.17])]
     cases = [
-        ("lorenz63", 5500, "rmse", flow, smoother, sizes),
-        ("lorenz63-cauchy", 11_000, "rmse", robust, gated, [*sizes, 0.12, 0.17]),
-        ("lorenz63-sparse", 3300, "rmse_per_time", flow, smoother, sizes),
+        ("lorenz63", 5500, "rmse", flow, smoother, eight),
+        ("lorenz63-cauchy", 11_000, "rmse", robust, gated, ten),
+        ("lorenz63-sparse", 3300, "rmse_per_time", flow, smoother, eight),
     ]
     return [
         Search(problem, label, members, cycles, 1, axes, score=score)
@@ -189,7 +191,7 @@ def _chaos63() -> list[Search]:
         for label, members, axes in [
             ("GVFPLag", 10, ours),
             ("IEnKS", 10, theirs),
-            ("SIR", 200, [("rejuvenation", noise)]),
+            ("SIR", 200, noise),
         ]
     ] + [
         Search("lorenz63-sparse", "ETKF", members, 3300, 1, [inflations, _MIXING], score="rmse_per_time")

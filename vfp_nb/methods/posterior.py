@@ -221,10 +221,10 @@ def regression_for(
     blend, unblend = whitening(observation), whitening(observation, inverse=True)
     return lambda x, predicted: blend @ estimator.regression(x, (unblend @ predicted.T).T, observed)
 
-# %% ../../nbs/api/methods/posterior.ipynb #365f7c92
+# %% ../../nbs/api/methods/posterior.ipynb #4f62ce48
 def _too_narrow(cloud: Cloud, score: Array) -> str:
     a = cloud.deviations
-    width = np.sqrt(np.maximum(-np.vdot(a, score), 0) / np.vdot(a, cloud.covariance.solve(a)))
+    width = np.sqrt(np.maximum(np.vdot(a, -score), 0) / np.vdot(a, cloud.covariance.solve(a)))
     if not width < 0.5:
         return ""
     return (
