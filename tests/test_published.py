@@ -57,7 +57,7 @@ def test_the_published_noise_is_a_tenth_of_the_priors_anomalies():
 def test_published_flows_have_the_papers_radii_and_none_of_our_tuning(members, radius):
     settings = tuned("lorenz96", "LVFP(GK)", members, published=True)
     flow = configure("LVFP(GK)", named_problem("lorenz96"), settings)
-    assert settings["radius"] == radius and flow.current == vfp.Kernel()
+    assert settings["radius"] == radius and flow.current == vfp.Kernel(bandwidth=settings["bandwidth"])
     assert (flow.inflation, flow.mixing, flow.regularizer) == (1, 0, None)
     assert "published" not in tuned("lorenz96", "LVFP(GK)", members)
 

@@ -98,10 +98,8 @@ def test_a_checkpoint_resumes_where_the_release_stopped(tmp_path):
 
 def test_a_sweep_table_is_extended_and_not_run_again(tmp_path):
     path, old = shutil.copy(STORED / "sweep-1.jsonl", tmp_path), (STORED / "sweep-1.jsonl").read_text()
-    rows = vfp.sweep(
-        [vfp.Trial("lorenz96-cauchy", "GVFP", 20, 22, seed, {"inflation": "adaptive"}) for seed in range(3)],
-        path,
-    )
+    options = json.loads(old.splitlines()[0])["options"]  # with the tuned settings of that release
+    rows = vfp.sweep([vfp.Trial("lorenz96-cauchy", "GVFP", 20, 22, seed, options) for seed in range(3)], path)
     text = (tmp_path / "sweep-1.jsonl").read_text()
     assert rows[:2] == [json.loads(line) for line in old.splitlines()] and 0.2 < rows[2]["rmse"] < 0.6
     assert text.startswith(old) and text.count("\n") == 3

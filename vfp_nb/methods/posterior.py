@@ -232,7 +232,7 @@ def _too_narrow(cloud: Cloud, score: Array) -> str:
         "Kernels that are too wide, or in many dimensions, repel too weakly. Use GaussianVFP."
     )
 
-# %% ../../nbs/api/methods/posterior.ipynb #6eb47663
+# %% ../../nbs/api/methods/posterior.ipynb #0aecfe6f
 @dataclass
 class Posterior:
     """The target of a filter's flow."""
@@ -240,8 +240,8 @@ class Posterior:
     prior_score: Score
     prior_covariance: Covariance
     misfit: Misfit
-    gaussian_prior: bool = False
     _known: Covariance | None = None
+    gaussian_prior: bool = False
 
     def __call__(self, particles: Array) -> Array:
         return np.asarray(self.prior_score(particles) + self.misfit.score(particles))

@@ -91,7 +91,7 @@ class VFP(Method):
         gaussian = isinstance(self.prior, Gaussian) and isinstance(self.current, Gaussian)
         return float(gaussian and self.diffusion is None and self.localization is None and members > size + 1)
 
-# %% ../../nbs/12_vfp_filter.ipynb #968155e8
+# %% ../../nbs/12_vfp_filter.ipynb #8dddec47
 def _frame(method: VFP, prior: Array) -> Frame:
     if stated := method.parts.stated:
         if len(stated.variance) != prior.shape[1]:
@@ -111,9 +111,8 @@ def _first_cloud(method: VFP, frame: Frame, observation: Observation, rng: np.ra
     stated, estimator, seen = method.parts.stated, method.estimator_in(frame), frame.observe(observation)
     covariance = stated or estimator(frame.particles)
     misfit = Misfit(seen, regression_for(estimator, seen, method.localization))
-    target = Posterior(
-        method.prior.fit(frame.particles, covariance), covariance, misfit, isinstance(method.prior, Gaussian)
-    )
+    score = method.prior.fit(frame.particles, covariance)
+    target = Posterior(score, covariance, misfit, gaussian_prior=isinstance(method.prior, Gaussian))
     cloud = Cloud(method.flow_to(target, estimator, covariance, frame.coordinates), frame.particles)
     if method.first_guess is not None:
         with quietly():
