@@ -357,3 +357,20 @@ def test_a_layout_reads_two_members_at_most():
     field = Layout(prior.assign(t=prior.t.copy(data=lazy)), member_dim="member").fields["t"]
     assert field.horizontal.dims == ("lat", "lon") and field.vertical is None and not read
     assert field.land[1].sum() == 10 and sorted(read) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "unit, sign",
+    [(one, 1) for one in ("degrees", "Degrees", "DEGREES", "degree", "deg", "degs", "°", "degreesN")]
+    + [(one, -1) for one in ("degrees_south", "degrees S", "degreesS", "degreeS", "degS", "deg s", "°S")],
+)
+def test_only_a_unit_that_names_the_south_negates_a_latitude(unit, sign, tmp_path):
+    (tmp_path / "obs.csv").write_text(f"lat ({unit}),lon (degrees),value\n3,2,1\n", encoding="utf-8")
+    table = vfp.read_observations(tmp_path / "obs.csv")
+    assert (table.lat.item(), table.lon.item()) == (3 * sign, 2)
+
+    prior = members(xr.DataArray(10 * np.arange(5.0)[:, None] + np.arange(5.0), dims=("lat", "lon")))
+    prior = prior.assign_coords(
+        lat=("lat", np.arange(5.0), {"units": unit}), lon=("lon", np.arange(5.0), {"units": "degrees"})
+    )
+    assert matched(prior, lat=3.0 * sign, lon=2.0).prior.item() == pytest.approx(32)

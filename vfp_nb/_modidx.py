@@ -1293,6 +1293,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'vfp_nb.grids.times.time_positions': ('api/grids/times.html#time_positions', 'vfp_nb/grids/times.py')},
             'vfp_nb.grids.units': { 'vfp_nb.grids.units.conversion': ('api/grids/units.html#conversion', 'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.converted': ('api/grids/units.html#converted', 'vfp_nb/grids/units.py'),
+                                    'vfp_nb.grids.units.counts_backward': ('api/grids/units.html#counts_backward', 'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.parsed': ('api/grids/units.html#parsed', 'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.square_root': ('api/grids/units.html#square_root', 'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.unit_text': ('api/grids/units.html#unit_text', 'vfp_nb/grids/units.py')},

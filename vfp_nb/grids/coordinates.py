@@ -17,7 +17,7 @@ from ..core.runtime import lazy, require
 from .doubts import doubt
 from .missing import RANGES, with_gaps
 from .times import Times, is_time
-from .units import conversion, unit_text
+from .units import conversion, counts_backward, unit_text
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
@@ -76,8 +76,8 @@ def in_degrees(name: str, variable: "Variable") -> "Variable":
         return variable.copy(data=np.degrees(variable.values.astype(float)))
     if units and not units.startswith(("deg", "°")):
         doubt(f"{name} has the unit {units!r}, and is read as degrees. Correct the unit if that is right.")
-    backward = re.fullmatch(r"deg(rees?)?[ _]?(w|west|s|south)", units)
-    return variable.copy(data=variable.values.astype(float) * (-1 if backward else 1))
+    sign = -1 if counts_backward(unit_text(variable.attrs.get("units", ""))) else 1
+    return variable.copy(data=sign * variable.values.astype(float))
 
 # %% ../../nbs/api/grids/coordinates.ipynb #74f57a34
 def _check_named(named: Mapping[str, list[str]], known: Collection[str]) -> None:

@@ -16,7 +16,7 @@ from ..core.runtime import require
 from ..grids.doubts import doubt
 from ..grids.levels import kind_named
 from ..grids.times import Times, counted_from, in_utc, iso_texts, possible
-from ..grids.units import conversion, parsed, square_root, unit_text
+from ..grids.units import conversion, counts_backward, parsed, square_root, unit_text
 from .headers import DATE_PARTS, Asked, Cells
 from .laws import SIDE_NAMES, sides_in, split_limits
 from .text import MISSING, Column, date_fields, decimal_mark, numbers
@@ -45,8 +45,9 @@ def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
 
 
 def _degrees(values: Array, unit: str) -> Array:
-    backward = re.fullmatch(r"(deg(rees?)?|°)[ _]?(w|west|s|south)", unit.lower())
-    return np.degrees(values) if unit.lower().startswith("rad") else -values if backward else values
+    if unit.lower().startswith("rad"):
+        return np.asarray(np.degrees(values))
+    return -values if counts_backward(unit) else values
 
 
 def _level_columns(column: Column, unit: str) -> dict[str, str]:
