@@ -170,6 +170,8 @@ def test_quarto_is_used_when_it_is_on_the_path(quarto, tmp_path):
         [script] = re.findall(r'src="([^"]*)"', page.read_text())
         assert (page.parent / script).stat().st_size > 1e6, f"{name} does not find MathJax"
         cells = json.loads((tmp_path / "_proc" / name).read_text())["cells"]
+        for source in (cell["source"] for cell in cells):  # or Quarto drops the line breaks
+            assert source == "".join(source).splitlines(keepends=True), name
         texts[name] = "\n".join("".join(cell["source"]) for cell in cells)
     assert [
         name for name in NOTEBOOKS if not re.search(r"(?m)^# .* \{\.unnumbered\}$", texts[name])

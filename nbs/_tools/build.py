@@ -145,7 +145,7 @@ def contents() -> str:
 
 def write(notebook: Any, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(json.dumps(notebook), encoding="utf-8")
+    nbformat.write(notebook, path)  # as lists of lines: given one string, Quarto drops its line breaks
 
 
 def render(*command: str) -> None:
