@@ -99,8 +99,6 @@ book:
         - api/core/progress.ipynb
         - api/core/files.ipynb
         - api/core/signals.ipynb
-        - api/core/ledger.ipynb
-        - api/aliases.ipynb
     - part: "Covariances and models"
       chapters:
         - api/covariance/tiles.ipynb
@@ -112,6 +110,7 @@ book:
     - part: "Observing"
       chapters:
         - api/observing/operators.ipynb
+        - api/observing/budget.ipynb
         - api/observing/quadrature.ipynb
         - api/observing/sequence.ipynb
         - api/observing/moments.ipynb
@@ -123,16 +122,19 @@ book:
       chapters:
         - api/bounded/maps.ipynb
         - api/bounded/ties.ipynb
-        - api/bounded/warped.ipynb
-        - api/bounded/warp.ipynb
+        - api/bounded/likelihood.ipynb
+        - api/bounded/anamorphosis.ipynb
+    - part: "Transforms"
+      chapters:
+        - api/transforms/lanczos.ipynb
+        - api/transforms/shared.ipynb
+        - api/transforms/local_mixture.ipynb
     - part: "Update"
       chapters:
         - api/update/analysis.ipynb
         - api/update/steps.ipynb
         - api/update/method.ipynb
-        - api/update/lanczos.ipynb
-        - api/update/shared.ipynb
-        - api/update/blend.ipynb
+        - api/update/fitted.ipynb
     - part: "Flow"
       chapters:
         - api/flow/control.ipynb
@@ -150,6 +152,7 @@ book:
         - api/cycling/noise.ipynb
         - api/cycling/schemes.ipynb
         - api/cycling/run.ipynb
+        - api/cycling/checkpoint_file.ipynb
         - api/cycling/history.ipynb
         - api/cycling/fingerprint.ipynb
         - api/cycling/checkpoint.ipynb
@@ -161,7 +164,6 @@ book:
         - api/methods/parts.ipynb
         - api/methods/components.ipynb
         - api/methods/sampling.ipynb
-        - api/methods/piecewise.ipynb
         - api/methods/labels.ipynb
     - part: "Files"
       chapters:
@@ -175,8 +177,9 @@ book:
         - api/grids/levels.ipynb
         - api/grids/layout.ipynb
         - api/grids/stencils.ipynb
-        - api/grids/ruler.ipynb
+        - api/grids/vertical.ipynb
         - api/grids/blocks.ipynb
+        - api/grids/statistics.ipynb
         - api/tables/text.ipynb
         - api/tables/headers.ipynb
         - api/tables/columns.ipynb
@@ -186,24 +189,26 @@ book:
         - api/tables/laws.ipynb
         - api/io/results.ipynb
         - api/io/stores.ipynb
+        - api/io/lazy.ipynb
         - api/io/packing.ipynb
         - api/io/netcdf.ipynb
         - api/io/gridded.ipynb
         - api/io/tables.ipynb
         - api/io/matching.ipynb
-        - api/io/evidence.ipynb
+        - api/io/request.ipynb
+        - api/io/observation_set.ipynb
         - api/io/report.ipynb
-        - api/io/analyze.ipynb
-        - api/io/tiling.ipynb
-        - api/io/tuning.ipynb
     - part: "Tiles"
       chapters:
         - api/tiled/tile.ipynb
         - api/tiled/pieces.ipynb
-        - api/tiled/census.ipynb
         - api/tiled/visits.ipynb
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
+        - api/tiled/survey.ipynb
+        - api/tiled/analyze.ipynb
+        - api/tiled/files.ipynb
+        - api/tiled/tuning.ipynb
     - part: "Lab"
       chapters:
         - api/lab/problems.ipynb
@@ -220,12 +225,14 @@ book:
         - api/cli/flags.ipynb
         - api/cli/inputs.ipynb
         - api/cli/analyze.ipynb
-        - api/cli/tiles.ipynb
         - api/cli/tune.ipynb
         - api/cli/inspect.ipynb
         - api/cli/maps.ipynb
         - api/cli/twin.ipynb
         - api/cli/main.ipynb
+    - part: "Earlier releases"
+      chapters:
+        - api/compat.ipynb
 
 execute:
   enabled: false

@@ -10,23 +10,23 @@ from unittest.mock import patch
 import numpy as np
 
 import vfp_nb as vfp
-from vfp_nb.core.ledger import Block, Ledger
+from vfp_nb.cycling.checkpoint_file import Block, CheckpointFile
 
 
 def measure(cycles: int = 2000, size: int = 10_000) -> dict[str, float]:
     """A run whose model does nothing, so that saving is as large a share as it can be."""
     saves: list[tuple[float, float, int]] = []
-    save = Ledger.save
+    save = CheckpointFile.save
 
-    def timed(ledger: Ledger, history: list[Block], state: list[Block]) -> None:
+    def timed(file: CheckpointFile, history: list[Block], state: list[Block]) -> None:
         start = time.perf_counter()
-        save(ledger, history, state)
+        save(file, history, state)
         saves.append((start, time.perf_counter() - start, sum(len(block["times"]) for block in history)))
 
     seen = [vfp.Observation(0, vfp.GaussianError(std=1), [0], time=k + 1) for k in range(cycles)]
     call = vfp.ETKF(), lambda x, t0, t1: x, np.random.default_rng(0).normal(size=(10, size))
     vfp.assimilate(*call, seen[:2])  # loads the kernels
-    with tempfile.TemporaryDirectory() as folder, patch.object(Ledger, "save", timed):
+    with tempfile.TemporaryDirectory() as folder, patch.object(CheckpointFile, "save", timed):
         run = vfp.assimilate(*call, seen, checkpoint=(path := Path(folder) / "run"))
         stored = path.stat().st_size
     starts, seconds, rows = np.array(saves[2:]).T

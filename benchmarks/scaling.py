@@ -8,8 +8,8 @@ import numpy as np
 from local import CASES, Case, ours
 from numba import njit
 
-from vfp_nb.update import letkf
-from vfp_nb.update.lanczos import _project, _spread
+from vfp_nb.transforms import letkf
+from vfp_nb.transforms.lanczos import _project, _spread
 
 
 def memory(case: Case) -> float:

@@ -19,9 +19,8 @@ from helpers import ROOT, UNIT
 from test_cycling import MODEL, assert_same, setting
 
 import vfp_nb as vfp
-from vfp_nb.core import ledger
 from vfp_nb.core.files import atomically
-from vfp_nb.cycling import checkpoint
+from vfp_nb.cycling import checkpoint, checkpoint_file
 
 FORK = multiprocessing.get_context("fork")
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
@@ -159,13 +158,13 @@ def test_a_run_works_outside_the_main_thread(path):
 
 
 def test_every_save_writes_the_same_amount_and_old_ensembles_do_not_pile_up(path, every_cycle, monkeypatch):
-    written, write = [0], ledger._write
+    written, write = [0], checkpoint_file._write
 
     def counting(*arguments):
         written[-1] += (place := write(*arguments)).length
         return place
 
-    monkeypatch.setattr(ledger, "_write", counting)
+    monkeypatch.setattr(checkpoint_file, "_write", counting)
     vfp.assimilate(*flat(500, 60), checkpoint=path, callback=lambda cycle: written.append(0))
     assert max(written[3:]) < 1.01 * min(written[3:])
     assert path.stat().st_size < 1.1 * 60 * 4 * 500 * 8

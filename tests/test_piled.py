@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import vfp_nb as vfp
-from vfp_nb.bounded.warp import bounds_through
-from vfp_nb.methods.piecewise import Piecewise
+from vfp_nb.bounded.anamorphosis import bounds_through
+from vfp_nb.update.fitted import Piecewise
 
 SHAPES = {
     "rain": (lambda z: 5 * np.maximum(z - 0.25, 0) ** 1.5, 0, np.nan),

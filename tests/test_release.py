@@ -1,6 +1,7 @@
-"""Programs and files of release 0.1.0 keep working. tests/stored holds what that release wrote."""
+"""Programs and files of earlier releases keep working. tests/stored holds what those releases wrote."""
 
 import argparse
+import importlib
 import inspect
 import json
 import pickle
@@ -10,20 +11,32 @@ import shutil
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pytest
+import released
 from helpers import ROOT
 
 import vfp_nb as vfp
-from vfp_nb._aliases import _HOMES
+from vfp_nb._compat import _HOMES
 from vfp_nb.cli.flags import parser
 from vfp_nb.cycling.fingerprint import digest
 
 STORED = ROOT / "tests/stored"
-INTERFACE = json.loads((STORED / "interface-0.1.0.json").read_text())
 
 
-def test_names_and_arguments():
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def interface(request):
+    return json.loads((STORED / f"interface-{request.param}.json").read_text())
+
+
+def test_modules(interface):
+    for path in interface.get("modules", []):
+        module = importlib.import_module(path)
+        assert all(hasattr(module, name) for name in getattr(module, "__all__", [])), path
+
+
+def test_names_and_arguments(interface):
     """Arguments are stored as `name=default`, with a colon before those that are keywords only."""
-    for path, arguments in INTERFACE["names"].items():
+    for path, arguments in interface["names"].items():
         thing = pkgutil.resolve_name(path)
         if arguments is None:
             continue
@@ -41,7 +54,7 @@ def test_names_and_arguments():
         assert all(one.default is not one.empty for one in now.values()), f"{path} needs more arguments"
 
 
-def test_flags():
+def test_flags(interface):
     [commands] = [action for action in parser()._actions if isinstance(action, argparse._SubParsersAction)]
     now = {
         f"{command} {flag}": action
@@ -49,7 +62,7 @@ def test_flags():
         for action in own._actions
         for flag in action.option_strings or [action.dest]
     }
-    for flag, old in INTERFACE["flags"].items():
+    for flag, old in interface["flags"].items():
         assert (now[flag].default, now[flag].nargs) == (old["default"], old["nargs"]), flag
         assert now[flag].choices is None or set(old["choices"]) <= set(now[flag].choices), flag
 
@@ -94,6 +107,14 @@ def test_a_checkpoint_resumes_where_the_release_stopped(tmp_path):
     np.testing.assert_array_equal(run.ensemble, rest.ensemble)
     np.testing.assert_array_equal(run.forecasts, [np.nan] * 3 + [1] * 3)
     assert vfp.rmse(run.mean[-1], old.mean[-1]) < 0.25 * vfp.spread(old.std[-1])  # its places shared no sites
+
+
+@pytest.mark.parametrize("name", released.METHODS)
+def test_a_checkpoint_of_the_second_release_resumes_to_its_result(name, tmp_path):
+    folder, new = STORED / "checkpoints-0.2.0", []
+    run = released.cycled(name, 6, checkpoint=shutil.copy(folder / name, tmp_path), callback=new.append)
+    assert [cycle.index for cycle in new] == [3, 4, 5]
+    np.testing.assert_allclose(run.mean, json.loads((folder / "means.json").read_text())[name], atol=1e-4)
 
 
 def test_a_sweep_table_is_extended_and_not_run_again(tmp_path):

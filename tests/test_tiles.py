@@ -23,7 +23,7 @@ import vfp_nb as vfp
 from vfp_nb.cli.main import main
 from vfp_nb.grids.blocks import block_shape, blocks
 from vfp_nb.grids.doubts import doubts
-from vfp_nb.grids.missing import refuse_fills, witnesses
+from vfp_nb.grids.missing import extremes, refuse_fills
 from vfp_nb.tiled.pieces import Pieces
 from vfp_nb.tiled.tile import Tile
 
@@ -439,7 +439,7 @@ def test_witnesses_decide_as_the_whole_does(columns):
 
     values = np.transpose(columns)
     assert verdict(
-        witnesses(np.hstack([witnesses(half) for half in np.array_split(values, 2, axis=1)]))
+        extremes(np.hstack([extremes(half) for half in np.array_split(values, 2, axis=1)]))
     ) == verdict(values)
 
 

@@ -13,7 +13,7 @@ import vfp_nb as vfp
 from vfp_nb.cli.main import main
 from vfp_nb.cycling.noise import NoisyModel
 from vfp_nb.cycling.withholding import tune
-from vfp_nb.io.tuning import tune_dataset
+from vfp_nb.tiled.tuning import tune_dataset
 
 
 def still(x, t0, t1):

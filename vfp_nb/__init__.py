@@ -5,7 +5,7 @@ The public interface is the names listed here. The modules behind them are inter
 
 __version__ = "0.2.0"
 
-from vfp_nb import _aliases
+from vfp_nb import _compat
 from vfp_nb.baselines.kalman import ETKF, LETKF, EnKF, ShrEnSRF
 from vfp_nb.baselines.particle import ETPF, SIR
 from vfp_nb.baselines.variational import FourDVar
@@ -29,12 +29,12 @@ from vfp_nb.flow.metrics import CurrentCovariance, GaussNewton, Identity, Langev
 from vfp_nb.flow.metropolis import Metropolis
 from vfp_nb.flow.regularization import Coulomb
 from vfp_nb.flow.stein import ComponentStein, Stein
-from vfp_nb.io.analyze import Report, analyze_dataset
+from vfp_nb.tiled.analyze import Report, analyze_dataset
 from vfp_nb.io.gridded import Gridded
 from vfp_nb.grids.meshes import interpolation
 from vfp_nb.io.results import load, save
 from vfp_nb.io.tables import read_observations
-from vfp_nb.io.tuning import tune_dataset
+from vfp_nb.tiled.tuning import tune_dataset
 from vfp_nb.lab.problems import Problem
 from vfp_nb.lab.sweep import Trial, sweep
 from vfp_nb.lab.twin import Twin, twin
@@ -95,4 +95,4 @@ __all__ = [
     "RungeKutta",
 ]
 
-_aliases.install()
+_compat.install()

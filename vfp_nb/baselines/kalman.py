@@ -16,10 +16,10 @@ from ..core.validation import positive
 from ..covariance.operators import Conditioned
 from ..covariance.shrinkage import Shrinkage
 from ..observing.observations import Observation, predictions, regression
+from ..transforms.etkf import gaussian_sites
+from ..transforms.letkf import fit_transform
 from ..update.analysis import Analysis
-from ..update.etkf import gaussian_sites
 from ..update.lag import Fit, Lagged
-from ..update.letkf import fit_transform, transform
 from ..update.method import Method
 
 # %% ../../nbs/api/baselines/kalman.ipynb #eb614f17
@@ -61,9 +61,7 @@ class ETKF(_Kalman, Lagged):
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         predicted, trust = self._screened(prior, observation)
-        transform(
-            prior, predicted, observation, gaussian_sites, self.localization, self.executor, trust=trust
-        )
+        self._fitter(predicted, observation)(predicted, True).apply(prior)
         return Analysis(prior, weights=np.sign(trust))
 
 

@@ -19,19 +19,19 @@ import numpy as np
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
 from .maps import draw_maps, first_layer
-from .tiles import by_tiles
 from ..core.ensemble import Array
 from ..core.files import atomically
 from ..core.progress import announce
 from ..core.resources import in_bytes, memory_budget
 from ..grids.doubts import doubt, doubts
-from ..io.analyze import in_memory
-from ..io.evidence import Request
 from ..io.gridded import Gridded, layout_of
 from ..io.netcdf import open_netcdf, write_like
 from ..io.report import Report
+from ..io.request import Request
 from ..io.stores import small_caches, zarr_root
-from ..io.tiling import can_tile, is_large
+from ..tiled.analyze import in_memory
+from ..tiled.files import by_tiles
+from ..tiled.survey import can_tile, is_large
 from ..update.analysis import counted, quietly
 
 if TYPE_CHECKING:

@@ -22,12 +22,12 @@ from ..grids.coordinates import member_dimension
 from ..grids.layout import Field, Layout, levels_for
 from ..grids.levels import Scale
 from ..grids.missing import refuse_fills
+from ..grids.statistics import FieldStatistics
 from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
 from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.headers import SYNONYMS
-from ..tiled.census import Census
 from ..update.analysis import counted
 
 if TYPE_CHECKING:
@@ -64,14 +64,14 @@ def _times(field: Field) -> str:
 def _values(field: Field, fill: Sequence[float]) -> str:
     land = compact(field.land.points) if field.land else None
     parts = (
-        Census.of(values, field.storage, fill, None if land is None else cut(land, block))[1]
+        FieldStatistics.of(values, field.storage, fill, None if land is None else cut(land, block))[1]
         for block, values in field.sample()
     )
-    (census := reduce(Census.__add__, parts)).judge(field.name, field.storage)
-    refuse_fills(field.name, census.witnesses)
+    (census := reduce(FieldStatistics.__add__, parts)).judge(field.name, field.storage)
+    refuse_fills(field.name, census.extremes)
     mask, size = f", with the mask {field.land.name}" if field.land else "", math.prod(field.sizes.values())
     gaps = f"{size - census.count} of {size} points missing"
-    return f"{_span(census.witnesses)} in the first members; {gaps}{mask}"
+    return f"{_span(census.extremes)} in the first members; {gaps}{mask}"
 
 
 def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:

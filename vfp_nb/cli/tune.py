@@ -17,7 +17,7 @@ from ..grids.doubts import doubt
 from ..io.gridded import layout_of
 from ..io.netcdf import open_netcdf
 from ..io.stores import small_caches
-from ..io.tuning import any_radius, tuned_on
+from ..tiled.tuning import any_radius, tuned_on
 
 # %% ../../nbs/api/cli/tune.ipynb #af991dbc
 def run(arguments: argparse.Namespace) -> None:

@@ -16,8 +16,8 @@ from typing import IO, Any, cast
 import numpy as np
 
 from ..core.ensemble import Array
-from ..core.ledger import Block, Place, read_block, write_block
 from ..core.validation import count
+from .checkpoint_file import Block, Place, read_block, write_block
 from .run import Record, blank, columns, moments, pooled
 
 # %% ../../nbs/api/cycling/history.ipynb #af19cd79

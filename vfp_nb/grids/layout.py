@@ -307,12 +307,8 @@ class Field:
         """A coordinate at each of the field's points, as a view."""
         return np.asarray(values.set_dims(self.sizes).transpose(*self.sizes).values)
 
-    def first_members(self) -> Array:
-        """The values of at most two members, with NaN where they are declared missing."""
-        return self._read(self._two_members())
-
     def sample(self) -> Iterator[tuple[Block, Array]]:
-        """The same, a block at a time."""
+        """At most two members, a block at a time, with NaN where they are declared missing."""
         few, dim = self._two_members(), self.catalog.member_dim
         for block in small_blocks(few.isel({dim: 0}, missing_dims="ignore")):
             yield block, self._read(of_all_members(few, dim, block))

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['ZONE', 'iso_fields', 'possible', 'from_instants', 'in_utc', 'iso_texts', 'fields_of', 'seconds_of', 'counted_from',
-           'is_time', 'Times', 'time_positions']
+           'is_time', 'Times']
 
 # %% ../../nbs/api/grids/times.ipynb #f83e29cf
 import re
@@ -202,8 +202,3 @@ class Times:
     def __str__(self) -> str:
         first, last = iso_texts(Times(self.seconds[[0, -1]], self.calendar).fields())
         return f"{first}" if len(self.seconds) == 1 else f"{len(self.seconds)} from {first} to {last}"
-
-
-def time_positions(axis: "DataArray", times: Sequence[object]) -> Array:
-    """Fractional indices of dates, counted in the axis' own calendar."""
-    return Times.of(axis).positions(fields_of(times))

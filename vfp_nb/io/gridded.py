@@ -20,10 +20,10 @@ from ..grids.coordinates import member_dimension
 from ..grids.layout import Field, Layout
 from ..grids.levels import Scale
 from ..grids.missing import RANGES, Storage, refuse_fills, unpacked
-from ..grids.ruler import Ruler
+from ..grids.statistics import FieldStatistics, columns_of
 from ..grids.stencils import stencil_of
 from ..grids.times import fields_of
-from ..tiled.census import Census, columns_of
+from ..grids.vertical import VerticalCoordinate
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 # %% ../../nbs/api/io/gridded.ipynb #1aba9340
 def usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Array:
     """The grid points of the state, given the values with the members first."""
-    valid, census = Census.of(values, field.storage, fill, field.land.points if field.land else None)
+    valid, census = FieldStatistics.of(values, field.storage, fill, field.land.points if field.land else None)
     if field.land and not field.land.certain and len(census.on_land) > 1:
-        valid, census = Census.of(values, field.storage, fill, None)
+        valid, census = FieldStatistics.of(values, field.storage, fill, None)
     census.judge(field.name, field.storage)
     return valid
 
@@ -72,7 +72,7 @@ class Gridded:
 
     def localization(self, radius_km: float, level_radius: float | None = None) -> Localization:
         """Localization on the sphere and, with `level_radius`, in the vertical too."""
-        ruler = None if level_radius is None else Ruler(self.layout.fields.values(), Scale())
+        ruler = None if level_radius is None else VerticalCoordinate(self.layout.fields.values(), Scale())
         return localization_at(state_places(self, ruler), radius_km, level_radius)
 
     def operator(
@@ -167,7 +167,7 @@ def relabelled(new: "DataArray", storage: Storage, stale: bool) -> "DataArray":
     return new
 
 # %% ../../nbs/api/io/gridded.ipynb #50c9fe46
-def state_places(grid: Gridded, ruler: Ruler | None) -> Array:
+def state_places(grid: Gridded, ruler: VerticalCoordinate | None) -> Array:
     """The latitude and longitude of each entry of the state and, with a ruler, its level."""
     blocks = []
     for name, field in grid.layout.fields.items():

@@ -23,9 +23,9 @@ from ..grids.levels import kind_named
 from ..grids.missing import Storage
 from ..grids.times import Times
 from ..grids.units import conversion, unit_text
+from .lazy import stacked
 from .packing import Change, Packing, packing_for
 from .stores import Editor, edited_copy, open_store
-from ..tiled.pieces import stacked
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable

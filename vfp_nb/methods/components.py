@@ -13,8 +13,8 @@ import numpy as np
 
 from ..core.ensemble import Array, center
 from ..observing.observations import Observation, predictions
-from ..update.etkf import Solver
-from vfp_nb.update.tail import (
+from ..transforms.etkf import Solver
+from vfp_nb.transforms.tail import (
     WIDER,
     Components,
     log_evidence,

@@ -16,11 +16,11 @@ from ..core.validation import count, positive, require_finite
 from .linearize import Mover, relinearize
 from ..observing.matching import Belief, targets, walls
 from ..observing.observations import Observation, predictions
+from ..transforms.etkf import Batch, Sites, Solver, Transform, gaussian_sites
+from ..transforms.letkf import fit_transform
+from ..transforms.local_mixture import PriorMixture
 from ..update.analysis import Analysis
-from ..update.blend import Shape
-from ..update.etkf import Batch, Sites, Solver, Transform, gaussian_sites
 from ..update.lag import Fit, Lagged
-from ..update.letkf import fit_transform
 
 # %% ../../nbs/13_gaussian_flow.ipynb #c011
 @kernel
@@ -260,7 +260,7 @@ class GaussianVFP(Lagged):
     def _fit(
         self, observation: Observation, predicted: Array, tailed: bool = True, trust: Array | None = None
     ) -> Transform:
-        shape = Shape(self._surprise(observation) * tailed, self._width(len(predicted)))
+        shape = PriorMixture(self._surprise(observation) * tailed, self._width(len(predicted)))
         solver, settling = self._solver(observation), (self._tolerance, self.max_steps)
         return fit_transform(
             predicted, observation, solver, self.localization, self.executor, trust, shape, settling

@@ -14,8 +14,8 @@ from ..core.ensemble import Array, center, span
 from .posterior import stiffness
 from ..observing.matching import with_wall_precisions
 from ..observing.observations import Observation
+from ..transforms.etkf import Transform
 from ..update.analysis import Analysis
-from ..update.etkf import Transform
 
 # %% ../../nbs/14_nonlinear_operators.ipynb #a7207364
 def _predictions(observation: Observation, members: Array) -> Array | None:

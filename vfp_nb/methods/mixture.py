@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from ..bounded.warp import Route
+from ..bounded.anamorphosis import Route
 from ..core.ensemble import Array, center, span
 from ..covariance.operators import Dense
 from .components import Kernels, Weighed
 from .gaussian import GaussianVFP
 from ..observing.observations import Observation
+from ..transforms.etkf import symmetric_roots
+from ..transforms.tail import pooled
 from ..update.analysis import Analysis
-from ..update.etkf import symmetric_roots
-from ..update.tail import pooled
 
 # %% ../../nbs/26_mixture_flow.ipynb #00734c85
 def onto(draws: Array, mean: Array, covariance: Array) -> Array:

@@ -11,7 +11,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bounded.warp import Route
+from ..bounded.anamorphosis import Route
+from ..bounded.spaces import Bounded, Bounds, space_within
 from ..core.ensemble import Array, Seed, center, inflate, own_stream, varying
 from ..core.model import Model, Time, adjoint_of, forecast
 from ..core.resources import check_memory
@@ -36,7 +37,6 @@ from vfp_nb.observing.observations import (
 from ..observing.operators import Operator
 from ..observing.sequence import by_time, prepared
 from ..update.analysis import Analysis, reported
-from ..update.bounds import Bounded, Bounds, space_within
 
 # %% ../../nbs/24_weak_constraint.ipynb #a677d35b
 @dataclass

@@ -19,10 +19,10 @@ from ..core.ensemble import Array
 from ..core.resources import check_disk, single_threaded
 from ..core.runtime import require
 from ..grids.blocks import Shape
-from ..methods.piecewise import Piecewise
 from .tile import Tile
 from .visits import Job, Visit, Workers, cuts_across, plain_copy, unpacked_into
 from ..update.analysis import quietly
+from ..update.fitted import Piecewise
 
 if TYPE_CHECKING:
     from xarray import Variable

@@ -16,8 +16,8 @@ from ..core.ensemble import Array
 from ..grids.blocks import Block, Shape, cut
 from ..grids.interpolation import Stencil
 from ..grids.missing import Storage
-from ..methods.piecewise import Piecewise
-from .census import Census, absent_in, columns_of
+from ..grids.statistics import FieldStatistics, absent_in, columns_of
+from ..update.fitted import Piecewise
 
 # %% ../../nbs/api/tiled/tile.ipynb #80fd78b9
 class Draw(NamedTuple):
@@ -67,7 +67,7 @@ class Draws:
 class Survey(NamedTuple):
     """What the first visit to a tile finds."""
 
-    census: Census
+    census: FieldStatistics
     valid: Array  # for each point that is drawn on, whether it is in the state
     sizes: Array  # and the least and the greatest size of the members there
     sums: Array  # (stencils, members)
@@ -113,7 +113,7 @@ class Tile:
         )
 
     def survey(self, values: Array, draw: Draw) -> Survey:
-        valid, census = Census.of(values, self.storage, self.fill, self.land)
+        valid, census = FieldStatistics.of(values, self.storage, self.fill, self.land)
         drawn, valid = values.reshape(len(values), -1)[:, draw.points], valid.ravel()[draw.points]
         sizes = np.array([np.abs(drawn).min(axis=0), np.abs(drawn).max(axis=0)])
         return Survey(census, valid, sizes, draw.shares @ np.where(valid, drawn, 0).T)

@@ -11,13 +11,13 @@ from typing import ClassVar, cast
 
 import numpy as np
 
-from ..bounded.warp import Route
+from ..bounded.anamorphosis import Route
+from ..bounded.spaces import Bounded, space_within
 from ..core.ensemble import Array, center
 from ..core.validation import count
 from ..observing.observations import Observation, adapted, laid_out, predictions, weights_at
+from ..transforms.etkf import Transform
 from .analysis import Analysis
-from .bounds import Bounded, space_within
-from .etkf import Transform
 from .method import Method
 from .steps import Passage
 

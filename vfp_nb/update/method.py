@@ -12,7 +12,8 @@ from typing import Any, ClassVar, Literal, Protocol, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bounded.warp import Route
+from ..bounded.anamorphosis import Route
+from ..bounded.spaces import Bounded, Bounds, Space, space_within
 from ..core.ensemble import Array, Seed
 from ..core.model import Model, trajectory
 from ..core.runtime import lazy
@@ -22,7 +23,6 @@ from ..observing.observations import Observation, adapted, laid_out, predictions
 from ..observing.sequence import as_list, by_time, prepared
 from ..observing.window import through_model
 from .analysis import Analysis, reported, with_weights
-from .bounds import Bounded, Bounds, Space, space_within
 from .inflation import AdaptiveInflation, Inflation, as_inflation
 from .steps import Passage
 

@@ -6,12 +6,12 @@ __all__ = ['Passage']
 # %% ../../nbs/api/update/steps.ipynb #d88c59f9
 import numpy as np
 
-from ..core.ensemble import Array, inflate, remix, varying
+from ..bounded.spaces import Space
+from ..core.ensemble import Array, inflate, rotate_members, varying
 from ..core.validation import finite
 from ..covariance.localization import Localization
 from ..covariance.regions import out_of_reach
 from ..observing.observations import Observation
-from .bounds import Space
 from .inflation import relax
 
 # %% ../../nbs/api/update/steps.ipynb #6d376d92
@@ -36,8 +36,8 @@ def _remixed(ensemble: Array, more: Array, mixing: float, rng: np.random.Generat
     if not mixing:
         return ensemble, more
     if not more.size:
-        return remix(ensemble, rng, mixing), more
-    both = remix(np.hstack([ensemble, more]), rng, mixing)
+        return rotate_members(ensemble, rng, mixing), more
+    both = rotate_members(np.hstack([ensemble, more]), rng, mixing)
     return both[:, : ensemble.shape[1]], both[:, ensemble.shape[1] :]
 
 
