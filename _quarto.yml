@@ -132,7 +132,10 @@ book:
     - part: "Update"
       chapters:
         - api/update/analysis.ipynb
+        - api/update/settings.ipynb
+        - api/update/screening.ipynb
         - api/update/steps.ipynb
+        - api/update/kinds.ipynb
         - api/update/method.ipynb
         - api/update/fitted.ipynb
     - part: "Flow"
@@ -206,6 +209,7 @@ book:
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
         - api/tiled/survey.ipynb
+        - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
         - api/tiled/files.ipynb
         - api/tiled/tuning.ipynb

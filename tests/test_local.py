@@ -320,7 +320,7 @@ def test_patches_approximate_the_pointwise_analysis(rng):
 
 @pytest.fixture
 def large(rng):
-    """A problem of several regions, with remixing so that the seed matters."""
+    """A problem of several regions, with a random rotation so that the seed matters."""
     size = 20_000
     prior, law = rng.normal(size=(8, size)), vfp.CauchyError(scale=1)
     method = vfp.GaussianVFP(localization=vfp.Localization(np.arange(size), 5, size), mixing=0.5)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 import vfp_nb as vfp
 from vfp_nb.bounded.anamorphosis import bounds_through
-from vfp_nb.update.fitted import Piecewise
+from vfp_nb.update.fitted import fit_to_predictions
 
 SHAPES = {
     "rain": (lambda z: 5 * np.maximum(z - 0.25, 0) ** 1.5, 0, np.nan),
@@ -192,9 +192,12 @@ def test_pieces_are_those_of_the_analysis_in_memory(label, local, bounded, rng):
     method = vfp.method(label, mixing=0, bounds=bounds, **options)
     limits = bounds_through(matrix, np.zeros(80), np.full(80, np.inf)) if bounded else None
     whole, found = (
-        Piecewise.fit(method, observation.predict(prior), observation, limits),
+        fit_to_predictions(method, observation.predict(prior), observation, limits),
         method.analyze(prior, observation),
     )
-    pieces = [whole.near(x[k]).move(prior[:, k], x[k], bounds) for k in np.split(np.arange(80), [1, 17, 70])]
+    pieces = [
+        whole.update.near(x[k]).move(prior[:, k], x[k], bounds).ensemble
+        for k in np.split(np.arange(80), [1, 17, 70])
+    ]
     np.testing.assert_allclose(np.hstack(pieces), found.ensemble, atol=1e-4)
     np.testing.assert_allclose(whole.weights(observation.predict(found.ensemble).mean(axis=0)), found.weights)

@@ -3,7 +3,7 @@
 The public interface is the names listed here. The modules behind them are internal.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 from vfp_nb import _compat
 from vfp_nb.baselines.kalman import ETKF, LETKF, EnKF, ShrEnSRF
@@ -29,7 +29,8 @@ from vfp_nb.flow.metrics import CurrentCovariance, GaussNewton, Identity, Langev
 from vfp_nb.flow.metropolis import Metropolis
 from vfp_nb.flow.regularization import Coulomb
 from vfp_nb.flow.stein import ComponentStein, Stein
-from vfp_nb.tiled.analyze import Report, analyze_dataset
+from vfp_nb.io.report import Report
+from vfp_nb.tiled.analyze import analyze_dataset
 from vfp_nb.io.gridded import Gridded
 from vfp_nb.grids.meshes import interpolation
 from vfp_nb.io.results import load, save

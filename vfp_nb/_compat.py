@@ -17,12 +17,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .baselines.kalman import ETKF, LETKF
 from .core.ensemble import Array, rotate_members
 from .core.files import atomically
 from .covariance.localization import Localization
 from .cycling.checkpoint import Archive, read_archive, refusal
 from .cycling.run import Record, Run, columns, run_of
 from .grids.times import Times, fields_of
+from .methods.gaussian import GaussianVFP
+from .methods.mixture import MixtureVFP
+from .methods.vfp import VFP
+from .methods.weak import WeakVFP
 from .observing.observations import Observation
 from .transforms.etkf import Batch, Sites, Solver, move_places
 from .transforms.letkf import fit_transform
@@ -58,7 +63,7 @@ _HOMES = {
     "io.evidence": ["io.observation_set", "io.request"],
     "io.interpolation": ["grids.interpolation", "grids.meshes"],
     "io.text": ["tables.text"],
-    "io.tiling": ["tiled.survey"],
+    "io.tiling": ["tiled.survey", "tiled.routes"],
     "io.tuning": ["tiled.tuning"],
     "lab.checkpoint": ["cycling.checkpoint", "cycling.fingerprint"],
     "lab.cycling": ["cycling.assimilation"],
@@ -195,4 +200,6 @@ def install() -> None:
     for path, names in _RETIRED.items():
         module = importlib.import_module(f"vfp_nb.{path}")
         module.__dict__.update(names, __all__=list(dict.fromkeys([*module.__all__, *names])))
+    for base, derived in ((ETKF, LETKF), (GaussianVFP, MixtureVFP), (VFP, WeakVFP)):
+        base.register(derived)  # programs may ask isinstance, from when these were subclasses
     sys.modules["vfp_nb._aliases"] = sys.modules[__name__]

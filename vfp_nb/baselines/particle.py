@@ -4,6 +4,7 @@
 __all__ = ['SIR', 'ETPF']
 
 # %% ../../nbs/api/baselines/particle.ipynb #e34bc439
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,44 +12,57 @@ import numpy as np
 
 from ..core.ensemble import Array, anomalies, center, own_stream
 from ..core.resources import check_memory
-from ..core.runtime import require
-from ..core.validation import positive, require_finite
-from ..observing.observations import Observation
+from ..core.runtime import lazy, require
+from ..core.validation import positive
 from ..update.analysis import Analysis
+from ..update.kinds import WholeState
 from ..update.method import Method
+from ..update.settings import Settings
+from ..update.steps import Background
 
 # %% ../../nbs/api/baselines/particle.ipynb #c004
-@dataclass(frozen=True, kw_only=True)
-class _Weighted(Method):
-    rejuvenation: float = 0.1  # noise added afterwards, in prior standard deviations
-    _can_localize: ClassVar[bool] = False
+@dataclass(frozen=True)
+class _Weighing:
+    """The update of a particle filter."""
+
+    equalize: Callable[[Array, Array, np.random.Generator], Array]  # from members and their weights
+    rejuvenation: float
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         positive(self.rejuvenation, "rejuvenation", or_zero=True)
 
-    def _equalize(self, prior: Array, weights: Array, rng: np.random.Generator) -> Array:
-        raise NotImplementedError
-
-    def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
-        predicted = require_finite(observation.predict(prior), "The operator")
-        logs = observation.error.log_density(predicted, observation.values).sum(axis=1)
+    def __call__(self, background: Background) -> Analysis:
+        prior = background.members
+        observation = background.observation
+        logs = observation.error.log_density(background.predictions(), observation.values).sum(axis=1)
         if not np.isfinite(logs.max()):
             raise ValueError(
                 f"The largest log-likelihood of a member is {logs.max()}; expected a finite number."
             )
-        weights, root = np.exp(logs - logs.max()), anomalies(prior)
+        weights = np.exp(logs - logs.max())
+        root = anomalies(prior)
         root = np.asarray(np.linalg.qr(root, mode="r")) if len(prior) > prior.shape[1] else root
-        noise = own_stream(rng).standard_normal((len(prior), len(root)))
-        return Analysis(
-            self._equalize(prior, weights / weights.sum(), rng)
-            + self.rejuvenation * (noise - center(noise)) @ root
-        )
+        noise = own_stream(background.rng).standard_normal((len(prior), len(root)))
+        members = self.equalize(prior, weights / weights.sum(), background.rng)
+        return Analysis(members + self.rejuvenation * (noise - center(noise)) @ root)
 
 # %% ../../nbs/api/baselines/particle.ipynb #c006
 @dataclass(frozen=True, kw_only=True)
-class SIR(_Weighted):
-    """Sequential importance resampling."""
+class SIR(Method):
+    """Sequential importance resampling, the plain particle filter. It needs many members and few variables.
+
+    Parameters
+    ----------
+    rejuvenation : float, default 0.1
+        The size of the noise that is added afterwards, in prior standard deviations. It must be tuned.
+    """
+
+    rejuvenation: float = 0.1
+    _can_localize: ClassVar[bool] = False
+
+    @lazy
+    def update(self) -> WholeState:
+        return WholeState(_Weighing(self._equalize, self.rejuvenation), Settings("resampling"))
 
     def _equalize(self, prior: Array, weights: Array, rng: np.random.Generator) -> Array:
         marks = (rng.random() + np.arange(len(prior))) / len(prior)
@@ -56,13 +70,30 @@ class SIR(_Weighted):
 
 # %% ../../nbs/api/baselines/particle.ipynb #c008
 @dataclass(frozen=True, kw_only=True)
-class ETPF(_Weighted):
-    """The ensemble transform particle filter."""
+class ETPF(Method):
+    """The ensemble transform particle filter, which moves weights by optimal transport.
 
-    second_order: bool = False  # also match the weighted covariance
+    It needs the `transport` extra.
+
+    Parameters
+    ----------
+    rejuvenation : float, default 0.1
+        The size of the noise that is added afterwards, in prior standard deviations. It must be tuned.
+    second_order : bool, default False
+        Match the weighted covariance as well as the weighted mean.
+    """
+
+    rejuvenation: float = 0.1
+    second_order: bool = False
+    _can_localize: ClassVar[bool] = False
+
+    @lazy
+    def update(self) -> WholeState:
+        return WholeState(_Weighing(self._equalize, self.rejuvenation), Settings("optimal transport"))
 
     def _equalize(self, prior: Array, weights: Array, rng: np.random.Generator) -> Array:
-        members, a = len(prior), prior - center(prior)
+        members = len(prior)
+        a = prior - center(prior)
         check_memory(6 * members**2, "The transport plan", "Use SIR, or fewer members.")
         inner = (scaled := a / (np.abs(a).max() or 1.0)) @ scaled.T
         costs = inner.diagonal()[:, None] + inner.diagonal() - 2 * inner

@@ -10,10 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from ..core.ensemble import Array, anomalies, center, own_stream, span
+from ..core.runtime import lazy
 from ..core.validation import count, require_finite
+from ..observing.budget import OutOfRuns
 from ..observing.observations import Observation
 from ..update.analysis import Analysis
+from ..update.kinds import WholeState
 from ..update.method import Method
+from ..update.settings import Settings
 
 # %% ../../nbs/api/baselines/variational.ipynb #be57fd4c
 @dataclass(frozen=True, kw_only=True)
@@ -21,15 +25,22 @@ class FourDVar(Method):
     """4D-Var with the ensemble's covariance.
 
     The prior members are shifted so that their mean is the minimum.
+
+    Parameters
+    ----------
+    perturbed : bool, default False
+        Minimize once for each member, with perturbed observations: the ensemble of 4D-Vars.
+    max_steps : int, default 1000
+        The most iterations of L-BFGS.
     """
 
-    perturbed: bool = False  # minimize once for each member, with perturbed observations
+    perturbed: bool = False
     max_steps: int = 1000
     _can_localize: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        count(self.max_steps, "max_steps")
+    @lazy
+    def update(self) -> WholeState:
+        return WholeState(self._run, Settings("minimization", max_steps=count(self.max_steps, "max_steps")))
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         from scipy.optimize import minimize
@@ -62,8 +73,17 @@ class FourDVar(Method):
             return float(total), (w - background - gradient).ravel()
 
         options = {"maxiter": self.max_steps, "ftol": 1e-12, "gtol": 1e-6}
-        found = minimize(cost, background.ravel(), jac=True, method="L-BFGS-B", options=options)
-        converged = bool(found.success or np.abs(found.jac).max() < 1e-3)
-        return Analysis(
-            prior + (found.x.reshape(background.shape) - background) @ basis, converged, found.nit
-        )
+        iterates = [background.ravel()]
+        reason = ""
+        try:
+            found = minimize(
+                cost, iterates[0], jac=True, method="L-BFGS-B", options=options, callback=iterates.append
+            )
+            last = found.x
+            converged = bool(found.success or np.abs(found.jac).max() < 1e-3)
+        except OutOfRuns as error:
+            last = iterates[-1]
+            converged = False
+            reason = str(error)
+        members = prior + (last.reshape(background.shape) - background) @ basis
+        return Analysis(members, converged, len(iterates) - 1, reason=reason)

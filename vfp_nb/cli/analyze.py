@@ -29,9 +29,9 @@ from ..io.netcdf import open_netcdf, write_like
 from ..io.report import Report
 from ..io.request import Request
 from ..io.stores import small_caches, zarr_root
-from ..tiled.analyze import in_memory
+from ..tiled.analyze import in_one_tile
 from ..tiled.files import by_tiles
-from ..tiled.survey import can_tile, is_large
+from ..tiled.routes import is_large, obstacle_for
 from ..update.analysis import counted, quietly
 
 if TYPE_CHECKING:
@@ -171,10 +171,11 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
         layout = layout_of(prior, listed(arguments.variable) or None, dimension, **hints)
         grid_of: Callable[..., Gridded] = partial(Gridded, member_dim=dimension, fill=arguments.fill, **hints)
         announce(f"matching {counted(len(frame), 'row')} with the grid, and analysing ...")
-        if can_tile(request) and (executor or is_large(layout, budget)):
+        rows = request.rows(frame, layout)
+        obstacle = obstacle_for(layout, request)
+        if not obstacle and (executor or is_large(layout, budget)):
             settings = [_settings(arguments, [*_SETTINGS, *_RECORDED]), layout.variables, dimension]
             workers = executor, bool(arguments.scheduler), budget
-            rows = request.rows(frame, layout)
             work = stack.enter_context(
                 by_tiles(layout, rows, request, (priors, table, targets[0]), settings, workers)
             )
@@ -182,12 +183,7 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
             _deliver(arguments, report := work.report, targets, partial(work.write, targets))
             work.space.delivered = True
         else:
-            report = in_memory(
-                grid_of(prior, variables=layout.variables),
-                frame,
-                request_in(arguments, executor),
-                arguments.seed,
-            )
+            report = in_one_tile(layout, rows, request_in(arguments, executor), obstacle, arguments.seed)
             jobs = list(zip(priors, targets, _fields(report, datasets, dimension)))
             _deliver(arguments, report, targets, lambda attributes, _: write_like(jobs, attributes))
         if arguments.plot:

@@ -67,11 +67,11 @@ def _values(field: Field, fill: Sequence[float]) -> str:
         FieldStatistics.of(values, field.storage, fill, None if land is None else cut(land, block))[1]
         for block, values in field.sample()
     )
-    (census := reduce(FieldStatistics.__add__, parts)).judge(field.name, field.storage)
-    refuse_fills(field.name, census.extremes)
+    (statistics := reduce(FieldStatistics.__add__, parts)).judge(field.name, field.storage)
+    refuse_fills(field.name, statistics.extremes)
     mask, size = f", with the mask {field.land.name}" if field.land else "", math.prod(field.sizes.values())
-    gaps = f"{size - census.count} of {size} points missing"
-    return f"{_span(census.extremes)} in the first members; {gaps}{mask}"
+    gaps = f"{size - statistics.count} of {size} points missing"
+    return f"{_span(statistics.extremes)} in the first members; {gaps}{mask}"
 
 
 def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:

@@ -30,22 +30,45 @@ from ..observing.observations import Observation
 from ..observing.sequence import by_time
 from ..update.analysis import Analysis, advice_for, quietly, warn
 from ..update.method import Filter
+from ..update.settings import Settings
 
 # %% ../../nbs/guide/cycling.ipynb #035cac86
 @dataclass(frozen=True)
 class Cycle:
-    """What a callback receives at each observation time."""
+    """What the callback of `assimilate` receives at each observation time.
+
+    Parameters
+    ----------
+    index : int
+        The number of this time in the run, from 0.
+    time : float or datetime64
+        The time of the observations.
+    forecast : ndarray of shape (members, state)
+        The ensemble before they were used.
+    ensemble : ndarray of shape (members, state)
+        The analysis at this time.
+    analysis : Analysis
+        The method's own result. A smoother's is shared by all the times of its window.
+    weights : ndarray of shape (values,), optional
+        How far each of this time's values was believed, from 1 to 0.
+    """
 
     index: int
-    time: Time  # a float, or a np.datetime64
-    forecast: Array  # (members, state)
-    ensemble: Array  # the analysis at this time
+    time: Time
+    forecast: Array
+    ensemble: Array
     analysis: Analysis
-    weights: Array | None = None  # of this time's values, from 1 (believed) to 0 (ignored)
+    weights: Array | None = None
 
 
 class CycleError(ValueError):
-    """A cycle failed. `run` holds everything up to the one before."""
+    """A cycle of `assimilate` failed. The message names the cycle and the cause.
+
+    Attributes
+    ----------
+    run : Run
+        Everything up to the cycle before.
+    """
 
     run: Run
 
@@ -85,6 +108,7 @@ class _Cycler:
     diagnostics: bool
     done: int = 0  # cycles
     advice: str = "Raise max_steps."  # on the last analysis that did not converge
+    settings: Settings | None = None  # of the last analysis that had observations
 
     def next_work(self, groups: Iterator[tuple[Time, list[Observation]]]) -> _Work | None:
         """Assimilate the next window, if there is one."""
@@ -99,21 +123,36 @@ class _Cycler:
     def _advance(self, window: Window) -> _Work:
         spent = self.forecaster.counted.members
         step = self.cycled.scheme.advance(self.track, window, self.forecaster, self.done)
-        found, members, work = step.outcome, len(step.analyses[0]), _Work(window, step, [], [])
+        found = step.outcome
+        members = len(step.analyses[0])
+        work = _Work(window, step, [], [])
         cost = (self.forecaster.counted.members - spent) / (len(window) * members)
+        operator_runs = np.nan if found.operator_runs is None else found.operator_runs / len(window)
         tail = None if found.surprise is None else found.surprise.astype("f4")
         weights = _weights_by_time(found.weights, window)
         failed = _failed_by_time(self.forecaster, window, members)
         for k, (time, group) in enumerate(window):
-            before, after, index = step.forecasts[k], step.analyses[k], self.done + k
+            before = step.forecasts[k]
+            after = step.analyses[k]
+            index = self.done + k
             statistics, pit = diagnosed(before, after, group, index) if self.diagnostics else (NOTHING, None)
-            estimates = time, *moments(after), *moments(before)
             row = Record(
-                *estimates, found.converged, found.steps, found.inflation, step.replaced[k], statistics
+                time,
+                *moments(after),
+                *moments(before),
+                converged=found.converged,
+                steps=found.steps,
+                inflation=found.inflation,
+                replaced=step.replaced[k],
+                statistics=statistics,
+                forecasts=cost,
+                surprise=tail,
+                weights=weights[k],
+                failed=failed[k],
+                pit=pit,
+                operator_runs=operator_runs,
             )
-            work.rows.append(
-                row._replace(forecasts=cost, surprise=tail, weights=weights[k], failed=failed[k], pit=pit)
-            )
+            work.rows.append(row)
             work.cycles.append(Cycle(index, time, before, after, found, weights[k]))
         return work
 
@@ -127,11 +166,14 @@ class _Cycler:
         self.track = Track(step.track.times, [np.ascontiguousarray(one) for one in step.track.states])
         self.cycled = self.cycled.inflating(found.inflation)
         self.done += len(work.rows)
+        self.settings = found.settings if found.steps or self.settings is None else self.settings
         self.advice = self.advice if found.converged else advice_for(found)
         return finished
 
     def result(self) -> Run:
-        return run_of(self.history.series(), self.track.states[-1], type(self.cycled.method).__name__)
+        return run_of(
+            self.history.series(), self.track.states[-1], type(self.cycled.method).__name__, self.settings
+        )
 
 # %% ../../nbs/guide/cycling.ipynb #f057da8d
 class _Keeper:
@@ -151,13 +193,17 @@ class _Keeper:
             if self._used != position.observations:
                 raise refusal(journal.path, "observations")
             cycler.forecaster.rng.bit_generator.state = position.rng
-            cycler.done, cycler.track = position.cycles, position.track
+            cycler.done = position.cycles
+            cycler.track = position.track
+            cycler.settings = position.settings
             cycler.cycled = cycler.cycled.inflating(position.inflation) if cycler.done else cycler.cycled
         journal.begin(position or self._position(1.0))
 
     def _position(self, inflation: float) -> Position:
         cycler, rng = self._cycler, self._cycler.forecaster.rng.bit_generator.state
-        return Position(cycler.done, cycler.track, inflation, rng, self._used, cycler.history.open)
+        return Position(
+            cycler.done, cycler.track, inflation, rng, self._used, cycler.history.open, cycler.settings
+        )
 
     def keep(self, work: _Work) -> None:
         self._used = "" if self._journal is None else chained(self._used, work.window)
@@ -233,24 +279,79 @@ def _reported(run: Run, advice: str) -> Run:
 
 # %% ../../nbs/guide/cycling.ipynb #b9123138
 def assimilate(
-    method: Filter,  # such as GaussianVFP(), or anything with analyze(prior, observation, rng)
-    model: Model,  # model(ensemble, t0, t1) -> ensemble
-    ensemble: ArrayLike,  # (members, state) at t0
-    observations: Iterable[Observation],  # each with its time, in order; those of one time are used together
-    t0: Time = 0.0,  # a number; or a date, if the observations have dates
+    method: Filter,
+    model: Model,
+    ensemble: ArrayLike,
+    observations: Iterable[Observation],
+    t0: Time = 0.0,
     rng: Seed = None,
     *,
-    callback: Callable[[Cycle], object] | None = None,  # called after each analysis
-    checkpoint: str | os.PathLike[str] | None = None,  # a file to save progress in, and to resume from
-    on_failure: Literal["stop", "replace"] = "stop",  # what to do with a member whose forecast blows up
-    diagnostics: bool = True,  # innovation statistics, which use the operator twice more, and the sampler
-    progress: bool = False,  # show a progress bar
-    time_unit: Span | None = None,  # with dates: give the model numbers, in this unit since t0
-    thin: int = 1,  # keep one row of the run for this many cycles
-    scratch: str | os.PathLike[str] | None = None,  # a folder to hold the run's arrays on disk
+    callback: Callable[[Cycle], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_failure: Literal["stop", "replace"] = "stop",
+    diagnostics: bool = True,
+    progress: bool = False,
+    time_unit: Span | None = None,
+    thin: int = 1,
+    scratch: str | os.PathLike[str] | None = None,
 ) -> Run:
-    """Forecast and analyse, through all the observations."""
-    cycled, t0 = Cycled.of(method), as_time(t0, "t0")
+    """Forecast and analyse in turn, through all the observations.
+
+    Parameters
+    ----------
+    method : Method
+        Such as `GaussianVFP()`, or any object with `analyze(prior, observation, rng)`.
+    model : callable
+        `model(ensemble, t0, t1)` takes an ensemble of shape (members, state) at `t0`, and returns it at `t1`.
+    ensemble : array_like of shape (members, state)
+        The members at `t0`. They are not changed.
+    observations : iterable of Observation
+        Each with its time, in order. Those of one time are used together. It may be a generator.
+    t0 : float or datetime64, default 0.0
+        The time of the first ensemble: a date if the observations have dates.
+    rng : int or numpy.random.Generator, optional
+        The source of all randomness. Give one for a run that repeats.
+    callback : callable, optional
+        Called with a `Cycle` after each analysis. It is the way to see every ensemble.
+    checkpoint : str or path, optional
+        A file in which progress is saved. The same call resumes from it, also with more observations.
+    on_failure : {"stop", "replace"}, default "stop"
+        What to do with a member whose forecast blows up: raise, or replace it by a blend of two others.
+    diagnostics : bool, default True
+        Keep innovation statistics. They run the operator on the ensemble twice more at each time, outside the
+        method's `max_runs` and the count of `operator_runs`.
+    progress : bool, default False
+        Show a progress bar.
+    time_unit : timedelta or timedelta64, optional
+        With dates, give the model numbers in this unit since `t0`.
+    thin : int, default 1
+        Keep one row of the run for this many cycles.
+    scratch : str or path, optional
+        A folder that holds the run's arrays on disk, for runs that do not fit in memory.
+
+    Returns
+    -------
+    Run
+        The `mean` and `std` at each time, the last `ensemble`, and the diagnostics.
+
+    Raises
+    ------
+    CycleError
+        If a forecast or an analysis fails. Its `run` holds the cycles that were finished.
+
+    Examples
+    --------
+    A constant with the prior N(0, 1) is measured three times as 2, each with the error 1.
+
+    >>> import vfp_nb as vfp
+    >>> observations = [vfp.Observation(2.0, vfp.GaussianError(std=1.0), time=t) for t in (1, 2, 3)]
+    >>> first = [[-1.0], [0.0], [1.0]]
+    >>> run = vfp.assimilate(vfp.GaussianVFP(), lambda x, t0, t1: x, first, observations, rng=0)
+    >>> run.mean[:, 0].round(2)
+    array([1.  , 1.33, 1.5 ])
+    """
+    cycled = Cycled.of(method)
+    t0 = as_time(t0, "t0")
     forecaster = _forecaster(model, on_failure, rng, cycled, _clock(t0, time_unit))
     start = Track([t0], [as_ensemble(ensemble, "The first ensemble", least=1).copy()])
     # Counting a list also checks its order, before any work is done.

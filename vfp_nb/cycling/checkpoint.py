@@ -25,6 +25,7 @@ from .checkpoint_file import Block, CheckpointFile, Damaged, open_locked
 from .forecasts import Track
 from .history import History
 from .run import SERIES, Record, Run, columns, run_of
+from ..update.settings import Settings
 
 # %% ../../nbs/api/cycling/checkpoint.ipynb #ac3a1a69
 _UNREADABLE = (
@@ -49,7 +50,7 @@ def _unreadable(path: Path, why: str = "") -> ValueError:
 
 
 def _too_new(path: Path, version: object) -> ValueError:
-    return ValueError(f"{path} has format version {version}; this release reads 1 to 3. Upgrade vfp_nb.")
+    return ValueError(f"{path} has format version {version}; this release reads 1 to 4. Upgrade vfp_nb.")
 
 
 def refusal(path: Path, what: str) -> ValueError:
@@ -65,7 +66,8 @@ def _require_same(path: Path, stored: Mapping[str, str], identity: Mapping[str, 
         raise refusal(path, ", ".join(changed))
 
 # %% ../../nbs/api/cycling/checkpoint.ipynb #1f78db91
-_SIGNATURE = b"vfp_nb checkpoint 3\n"
+_SIGNATURE = b"vfp_nb checkpoint 4\n"
+_EARLIER_SIGNATURE = b"vfp_nb checkpoint 3\n"
 _PAUSES = 0.2, 2.0  # the least and the most seconds between saves
 
 
@@ -78,10 +80,12 @@ class Position(NamedTuple):
     rng: Mapping[str, Any]
     observations: str  # the digest of those used so far
     open: Sequence[Record]
+    settings: Settings | None = None  # of the latest analysis
 
 
 def _blocks(position: Position, about: Mapping[str, object]) -> list[Block]:
     plain = {name: one for name, one in position._asdict().items() if name not in ("track", "open")}
+    plain["settings"] = position.settings and position.settings.as_text()
     header = json.dumps({**about, **plain}, default=lambda array: array.tolist()).encode()
     rows = (
         {name: np.asarray(one) for name, one in zip(SERIES, row) if one is not None} for row in position.open
@@ -102,12 +106,13 @@ def _position(records: CheckpointFile) -> tuple[dict[str, Any], Position]:
         {name: one[()] for name, one in block.items()} for block in rest[len(times) :]
     ]
     plain = {name: header[name] for name in ("cycles", "inflation", "rng", "observations")}
-    return header, Position(**plain, track=track, open=[Record(**row) for row in rows])
+    settings = Settings.from_text(header.get("settings"))
+    return header, Position(**plain, track=track, open=[Record(**row) for row in rows], settings=settings)
 
 
 def _has_signature(path: Path, file: RawIOBase) -> bool:
     found = re.match(rb"vfp_nb checkpoint ([0-9]+)\n", file.read(32) or b"")
-    if found and found[0] != _SIGNATURE:
+    if found and found[0] not in (_SIGNATURE, _EARLIER_SIGNATURE):
         raise _too_new(path, int(found[1]))
     return found is not None
 
@@ -122,7 +127,9 @@ def stored_run(path: Path) -> Run | None:
             header, position = _position(records := CheckpointFile(file, len(_SIGNATURE)))
             with closing(History(header["thin"])) as history:
                 history.restore(records.history(), position.open)
-                return run_of(history.series(), position.track.states[-1], header["method"])
+                return run_of(
+                    history.series(), position.track.states[-1], header["method"], position.settings
+                )
     except Damaged as error:
         raise _unreadable(path, str(error)) from None
 
@@ -187,7 +194,9 @@ class Journal:
     def begin(self, position: Position) -> None:
         """Write the file, unless it is there and of this format."""
         remove_leftovers(self.path)
-        if self._records is not None:
+        if self._records is not None and self._file is not None:
+            self._file.seek(0)
+            self._file.write(_SIGNATURE)  # format 3 becomes 4 by this one byte, which the next save flushes
             return
         with atomically(self.path, fresh=self._file is None) as new, new.open("wb", buffering=0) as file:
             file.write(_SIGNATURE)

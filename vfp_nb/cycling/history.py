@@ -35,6 +35,7 @@ def _merged(earlier: Record | None, row: Record) -> Record:
         steps=earlier.steps + (row.steps - earlier.steps) / cycles,
         forecasts=earlier.forecasts + (row.forecasts - earlier.forecasts) / cycles,
         replaced=earlier.replaced + row.replaced,
+        operator_runs=earlier.operator_runs + row.operator_runs,
         statistics=pooled(np.array([earlier.statistics, row.statistics])),
         surprise=_either(np.maximum, earlier.surprise, row.surprise),
         failed=_either(np.logical_or, earlier.failed, row.failed),

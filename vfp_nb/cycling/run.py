@@ -17,32 +17,84 @@ from ..core.model import Time, time_text
 from ..core.runtime import kernel
 from .scores import Innovations
 from ..update.analysis import counted, sized
+from ..update.settings import Settings
 
 # %% ../../nbs/api/cycling/run.ipynb #6a4d5451
 @dataclass(frozen=True)
 class Run:
-    """The result of cycling. Arrays have one row for each observation time."""
+    """The result of cycling. Its arrays have one row for each observation time. Printed, it is a summary.
 
-    times: Array  # floats, or datetime64 if the observations have dates
-    mean: Array  # of the analysis, (times, state)
+    Parameters
+    ----------
+    times : ndarray of shape (times,)
+        Floats, or datetime64 if the observations have dates.
+    mean : ndarray of shape (times, state)
+        The mean of each analysis.
+    std : ndarray of shape (times, state)
+        The standard deviation of each analysis.
+    forecast_mean : ndarray of shape (times, state)
+        The mean of each forecast.
+    forecast_std : ndarray of shape (times, state)
+        The standard deviation of each forecast, before inflation.
+    converged : ndarray of shape (times,)
+        Whether each analysis came to rest.
+    steps : ndarray of shape (times,)
+        How many steps or passes each took.
+    inflation : ndarray of shape (times,)
+        The factor after each analysis.
+    replaced : ndarray of shape (times,)
+        How many members' forecasts failed and were replaced.
+    statistics : ndarray of shape (times, 6)
+        The fields of `Innovations`, in order.
+    ensemble : ndarray of shape (members, state)
+        The last analysis.
+    method : str, default ""
+        The name of the method's class.
+    forecasts : ndarray of shape (times,), optional
+        How often the model advanced each member by an interval, in each cycle.
+    surprise : ndarray of shape (times, state), optional
+        The weight that a wide tail took, if the prior has one.
+    smoothed_mean : ndarray of shape (times, state), optional
+        With a lag, the mean of the estimate that has seen `lag` later times too.
+    smoothed_std : ndarray of shape (times, state), optional
+        The standard deviation of that estimate.
+    weights : ndarray of shape (times, values), optional
+        How far each value was believed, from 1 to 0. NaN where there was none.
+    failed : ndarray of shape (times, members), optional
+        Which members were replaced, if any ever was.
+    pit : ndarray of shape (times, 10), optional
+        How many values fell in each tenth of their forecast law.
+    cycles : ndarray of shape (times,), optional
+        If the run is thinned, how many cycles each row stands for.
+    operator_runs : ndarray of shape (times,), optional
+        On how many members the analysis ran an operator that is a function. A window's are shared among its
+        times. NaN where it is not known.
+    settings : Settings, optional
+        The route and the resolved options of the latest analysis that had observations.
+    """
+
+    times: Array
+    mean: Array
     std: Array
     forecast_mean: Array
     forecast_std: Array
     converged: Array
     steps: Array
-    inflation: Array  # the factor after each analysis
-    replaced: Array  # how many members' forecasts failed and were replaced
-    statistics: Array  # (times, 6): the fields of Innovations, in order
-    ensemble: Array  # the last analysis, (members, state)
+    inflation: Array
+    replaced: Array
+    statistics: Array
+    ensemble: Array
     method: str = ""
-    forecasts: Array | None = None  # how often the model advanced each member by an interval, in each cycle
-    surprise: Array | None = None  # (times, state): the weight that a wide tail took, if there is one
-    smoothed_mean: Array | None = None  # with a lag: the estimate that uses `lag` later times too
+    forecasts: Array | None = None
+    surprise: Array | None = None
+    smoothed_mean: Array | None = None
     smoothed_std: Array | None = None
-    weights: Array | None = None  # (times, values): from 1 (believed) to 0 (ignored)
-    failed: Array | None = None  # (times, members): which were replaced, if any ever was
-    pit: Array | None = None  # (times, 10): how many values fell in each tenth of their forecast law
-    cycles: Array | None = None  # if thinned: how many cycles each row stands for
+    weights: Array | None = None
+    failed: Array | None = None
+    pit: Array | None = None
+    cycles: Array | None = None
+    operator_runs: Array | None = None
+    settings: Settings | None = None
 
     @property
     def innovations(self) -> Innovations:
@@ -104,6 +156,8 @@ def _fit(run: Run) -> Iterator[tuple[str, str]]:
 def _events(run: Run) -> Iterator[tuple[str, str]]:
     if run.forecasts is not None and (run.forecasts > 1).any():
         yield "forecasts", f"{np.nanmean(run.forecasts):.1f} for each member and cycle"
+    if run.operator_runs is not None and (total := np.nansum(run.operator_runs)):
+        yield "operator", f"run on {total:,.0f} members in all"
     if run.surprise is not None:
         rows = int(np.count_nonzero(run.surprise.max(axis=1) > 0.1))
         yield "wide tail", f"took over in {counted(rows, 'cycle' if run.cycles is None else 'row')}"
@@ -155,6 +209,7 @@ class Record(NamedTuple):
     failed: Array | None = None
     pit: Array | None = None
     cycles: int | None = None
+    operator_runs: float = np.nan
 
 
 SERIES = Record._fields
@@ -162,7 +217,7 @@ SERIES = Record._fields
 
 def blank(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """What a series holds where a time has nothing, as for a tail when nothing was observed."""
-    return np.full(shape, np.nan, dtype) if name == "weights" else np.zeros(shape, dtype)
+    return np.full(shape, np.nan, dtype) if name in ("weights", "operator_runs") else np.zeros(shape, dtype)
 
 
 def _series(name: str, column: Sequence[Any]) -> Array | None:
@@ -183,9 +238,13 @@ def columns(rows: Sequence[tuple[object, ...]]) -> dict[str, Array]:
     return {name: one for name, one in series.items() if one is not None}
 
 
-def run_of(series: Mapping[str, Array], ensemble: Array, method: str) -> Run:
+def run_of(
+    series: Mapping[str, Array], ensemble: Array, method: str, settings: Settings | None = None
+) -> Run:
     """A run from its series, of which there may be none yet."""
     state = ensemble[0]
     model = {} if series else columns([Record(0.0, state, state, state, state, True, 0, 1.0, 0, [0.0] * 6)])
     empty = {name: one[:0] for name, one in model.items()}
-    return cast(Callable[..., Run], Run)(**series, **empty, ensemble=ensemble, method=method)
+    return cast(Callable[..., Run], Run)(
+        **series, **empty, ensemble=ensemble, method=method, settings=settings
+    )

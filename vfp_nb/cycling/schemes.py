@@ -12,10 +12,10 @@ from ..core.model import Time
 from .forecasts import Forecaster, Track
 from ..observing.observations import Observation
 from ..observing.sequence import prepared
-from ..update.analysis import Analysis
+from ..update.analysis import Analysis, amended
 from ..update.inflation import AdaptiveInflation
-from ..update.lag import Lagged
-from ..update.method import Filter, Method, Smoother
+from ..update.lag import analyze_behind
+from ..update.method import Filter, Method, Smoother, transforming, within_bounds
 
 # %% ../../nbs/api/cycling/schemes.ipynb #a6481894
 Window = list[tuple[Time, list[Observation]]]  # times, each with its observations
@@ -77,7 +77,8 @@ class Smoothing:
 # %% ../../nbs/api/cycling/schemes.ipynb #1a3149fa
 @dataclass(frozen=True)
 class Lagging:
-    method: Lagged
+    method: Method
+    lag: int
     length: int = 1
 
     def advance(self, track: Track, window: Window, forecaster: Forecaster, index: int) -> Step:
@@ -94,14 +95,18 @@ class Lagging:
             return track.states[-1], not any(lost)
 
         if (seen := prepared(group, forecast, self.method.localization)) is None:
-            found, restart = self.method.analyze(forecast, group), False
+            found = self.method.analyze(forecast, group)
+            restart = False
         else:
-            found, restart = self.method.analyze_behind(
-                track.states[0], forecast, seen, rerun, forecaster.rng
+            found, restart = analyze_behind(
+                self.method, track.states[0], forecast, seen, rerun, forecaster.rng
             )
-        track = Track([time], [found.ensemble]) if restart else track
+        if restart:
+            track = Track([time], [found.ensemble])
+        found, states = within_bounds(self.method, found, track.states)
+        found = amended(found, ensemble=states[-1])
         return Step(
-            [forecast], track.states[-1:], [replaced], found, track.last(self.method.lag), track.states
+            [forecast], states[-1:], [replaced], found, Track(track.times, states).last(self.lag), states
         )
 
 # %% ../../nbs/api/cycling/schemes.ipynb #6d4fc4cc
@@ -121,7 +126,8 @@ class Cycled:
             )
         window = getattr(method, "window", None)
         scheme: Scheme = Smoothing(cast(Smoother, method), window) if window else Filtering(method)
-        scheme = Lagging(method) if isinstance(method, Lagged) and method.lag else scheme
+        if isinstance(method, Method) and (update := transforming(method)) and update.lag.intervals:
+            scheme = Lagging(method, update.lag.intervals)
         return cls(method, scheme, hasattr(getattr(method, "inflation", None), "learn"))
 
     def inflating(self, factor: float) -> Self:

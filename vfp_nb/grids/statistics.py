@@ -47,13 +47,10 @@ class FieldStatistics:
     def of(
         values: Array, storage: Storage, fill: Sequence[float], land: Array | None
     ) -> tuple[Array, "FieldStatistics"]:
-        """The points of the state among `values`, which has the members first, and their census."""
-        absent, (low, high), strays, on_land = (
-            absent_in(values, storage, fill),
-            storage.limits,
-            np.empty(0),
-            np.empty(0),
-        )
+        """The points of the state among `values`, which has the members first, and their statistics."""
+        absent = absent_in(values, storage, fill)
+        low, high = storage.limits
+        strays = on_land = np.empty(0)
         if land is not None:
             on_land = values[land & ~absent]
             on_land = np.unique([on_land.min(), on_land.max()]) if on_land.size else on_land

@@ -66,11 +66,13 @@ def vertical_for(layout: Layout, rows: Rows, used: Array) -> tuple[VerticalCoord
     wanted = np.isfinite(rows.level) & (rows.supplied | rows.frame["variable"].isin(deep).to_numpy())
     scales = list(rows.groups(used[wanted[used]], "level_kind", "level_units"))
     usual = Scale(*max(scales, key=lambda group: len(group[1]))[0]) if scales else Scale()
-    ruler, level = VerticalCoordinate(layout.fields.values(), usual), rows.level.copy()
+    vertical, level = VerticalCoordinate(layout.fields.values(), usual), rows.level.copy()
     for scale, own in rows.groups(extra[wanted[extra]], "level_kind", "level_units"):
-        own_scale = ruler.levels.scale if Scale(*scale) == usual and usual.kind in COUNTS else Scale(*scale)
-        level[own] = ruler.measure(level[own], rows.lat[own], own_scale, rows.name(own[0]).lower())
-    return ruler, ruler.completed(level[extra], rows.lat[extra], rows.lon[extra])
+        own_scale = (
+            vertical.levels.scale if Scale(*scale) == usual and usual.kind in COUNTS else Scale(*scale)
+        )
+        level[own] = vertical.measure(level[own], rows.lat[own], own_scale, rows.name(own[0]).lower())
+    return vertical, vertical.completed(level[extra], rows.lat[extra], rows.lon[extra])
 
 # %% ../../nbs/api/io/observation_set.ipynb #f10b8d6f
 def _boxes(rows: Rows, used: Array, side_km: float) -> Array:

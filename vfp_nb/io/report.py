@@ -21,13 +21,28 @@ if TYPE_CHECKING:
 # %% ../../nbs/api/io/report.ipynb #80254862
 @dataclass(frozen=True, repr=False)
 class Report:
-    """The result of analysing a dataset."""
+    """The result of analysing a dataset. Printed, it is the summary that `vfp analyze` gives.
 
-    dataset: Any  # like the prior, with the analysis in place
-    observations: "DataFrame"  # in the prior's units, with status, reason, suspect, weight, prior, analysis
+    Parameters
+    ----------
+    dataset : xarray.Dataset or xarray.DataArray
+        Like the prior, with the analysis in place.
+    observations : pandas.DataFrame
+        The table, in the prior's units. Added columns give each row's `status` and `reason`, whether it is
+        `suspect`, its `weight`, and what the mean of the `prior` and of the `analysis` predict for it.
+    analysis : Analysis
+        The method's own result, for the flattened state. After tiles, its `ensemble` is made on first use.
+    variables : list of str, optional
+        The names that were analysed.
+    shape : tuple of (members, state), optional
+        After tiles, the shape of that ensemble.
+    """
+
+    dataset: Any
+    observations: "DataFrame"
     analysis: Analysis
-    variables: list[str] = field(default_factory=list)  # those that were analysed
-    shape: tuple[int, int] | None = None  # of the ensemble, if that is not at hand
+    variables: list[str] = field(default_factory=list)
+    shape: tuple[int, int] | None = None
 
     def __repr__(self) -> str:
         rows, (members, size) = self.observations, self.shape or self.analysis.ensemble.shape
@@ -107,8 +122,9 @@ def warn_of(rows: "DataFrame") -> None:
 class Deferred(Analysis):
     """An analysis whose arrays are made on first use."""
 
-    def __init__(self, whole: Callable[[], Analysis], **outcome: object) -> None:
-        self.__dict__.update(outcome, _make=whole)
+    def __init__(self, whole: Callable[[], Analysis], outcome: Analysis) -> None:
+        self.__dict__.update(outcome.__dict__, _make=whole)
+        del self.__dict__["ensemble"], self.__dict__["surprise"]
 
     _make: Callable[[], Analysis]
 

@@ -17,6 +17,7 @@ from ..cycling.run import Run
 from ..cycling.scores import Innovations
 from .netcdf import open_netcdf
 from ..update.analysis import Analysis
+from ..update.settings import Settings
 
 # %% ../../nbs/api/io/results.ipynb #8e8fc92f
 _STATES = ("time", "state")
@@ -31,7 +32,21 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
 
 
 def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
-    """Write a run or an analysis to netCDF. The file appears whole or not at all."""
+    """Write a run or an analysis to a netCDF file, which appears whole or not at all.
+
+    It needs the `io` extra.
+
+    Parameters
+    ----------
+    result : Run or Analysis
+        What to save.
+    path : str or path
+        The file. One that is there is replaced.
+
+    See Also
+    --------
+    load : Reads it back.
+    """
     from vfp_nb import __version__
 
     if not isinstance(result, Run | Analysis):
@@ -41,13 +56,15 @@ def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
     require("netCDF4", "io")
     kind = "run" if isinstance(result, Run) else "analysis"
     dataset = require("xarray", "io").Dataset(
-        attrs={"format": f"vfp_nb {kind}", "format_version": 3, "vfp_nb_version": __version__}
+        attrs={"format": f"vfp_nb {kind}", "format_version": 4, "vfp_nb_version": __version__}
     )
     each = ("time",) if kind == "run" else ()
     dimensions = _DIMENSIONS | {"surprise": (*each, "state"), "weights": (*each, "observation")}
     for name, value in result.__dict__.items():
         if isinstance(value, str):
             dataset.attrs[name] = value
+        elif isinstance(value, Settings):
+            dataset.attrs[name] = value.as_text()
         elif value is not None:
             dataset[name] = dimensions.get(name, ("time",) * np.ndim(value)), np.asarray(value)
     if kind == "run":
@@ -66,7 +83,23 @@ def _arrays(dataset: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def load(path: str | os.PathLike[str]) -> Run | Analysis:
-    """The run or analysis that `save` wrote to `path`, or the run so far in a checkpoint."""
+    """Read what `save` wrote, or the run so far in a checkpoint.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, from this release or an earlier one.
+
+    Returns
+    -------
+    Run or Analysis
+        With None for any field that its release did not have.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is of another kind, or comes from a later release.
+    """
     if Path(path).is_file() and (run := stored_run(Path(path))) is not None:
         return run
     with open_netcdf(path) as dataset:
@@ -74,15 +107,16 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis:
         version = dataset.attrs.get("format_version")
         if kind not in ("vfp_nb run", "vfp_nb analysis"):
             raise ValueError(f"{path} was not written by vfp.save. Open other netCDF files with xarray.")
-        if version not in (1, 2, 3):
+        if version not in (1, 2, 3, 4):
             raise ValueError(
-                f"{path} has format version {version}; this release reads 1 to 3. Upgrade vfp_nb."
+                f"{path} has format version {version}; this release reads 1 to 4. Upgrade vfp_nb."
             )
         arrays = _arrays(dataset, path)
         try:
+            arrays["settings"] = Settings.from_text(dataset.attrs.get("settings"))
             if kind == "vfp_nb run":
                 return Run(**arrays, method=dataset.attrs["method"])
             arrays["residuals"] = tuple(arrays["residuals"].tolist())
             return Analysis(**arrays, reason=dataset.attrs.get("reason", ""))
-        except (TypeError, KeyError) as error:
+        except (TypeError, KeyError, ValueError) as error:
             raise ValueError(f"{path} has been changed since it was saved ({error}).") from None

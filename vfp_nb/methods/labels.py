@@ -165,9 +165,32 @@ def _check_published(label: str, published: object) -> None:
 
 
 def method(label: str, *, published: object = False, **options: object) -> Method:
-    """The method with this label. `options` are the fields of its class.
+    """Make a method from its label, as the paper and the command write it.
 
-    With `published=True` a flow has the paper's parts, and takes `alpha`, `beta`, `step` and `tolerance` too.
+    Parameters
+    ----------
+    label : str
+        One of GVFP, MVFP, GVFPLag, GVFPS, ETKF, LETKF, IEnKS, EnKS, LETKS, EnKF, ShrEnSRF, SIR, ETPF, ETPF2,
+        4DVar, En4DVar, ALDI, SVGD, MPF and PFF, or a flow of the paper such as VFP(GG). There the letters are
+        the prior and the current density: G(aussian), L(aplace), H(uber), C(auchy), K(ernel) or M(ixture).
+        LVFP is localized, ShrVFP has shrinkage, VFPS is a smoother, and VFPLn(G) is a Langevin flow. Case,
+        spaces, commas and hyphens do not matter.
+    published : bool, default False
+        Give one of the paper's flows the paper's own parts, in place of our faster defaults. It then also
+        takes `alpha`, `beta`, `step` and `tolerance`.
+    **options
+        Options of the method's class, such as `inflation`. With `model_error`, a VFPS is a `WeakVFP`.
+
+    Returns
+    -------
+    Method
+        An instance of the class that the label stands for.
+
+    Examples
+    --------
+    >>> import vfp_nb as vfp
+    >>> vfp.method("GVFPLag", inflation=1.02) == vfp.GaussianVFP(lag=4, inflation=1.02)
+    True
     """
     label = canonical(label)
     _check_published(label, published)

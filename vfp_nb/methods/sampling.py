@@ -9,16 +9,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..update.analysis import Analysis, reported
-from ..covariance.operators import Covariance, Diagonal, sample_covariance
 from ..core.ensemble import Array, Seed, varying
 from ..core.validation import as_ensemble, shaped
+from ..covariance.operators import Covariance, Diagonal, sample_covariance
 from ..flow.diffusion import Diffusion
 from ..flow.drift import Cloud, Score
 from ..flow.loop import Mixed
 from ..flow.metrics import Langevin
 from .posterior import Frame
 from .vfp import VFP
+from .weak import WeakVFP
+from ..update.analysis import Analysis, reported
 
 # %% ../../nbs/api/methods/sampling.ipynb #1acde340
 _DEFAULT = VFP(
@@ -31,16 +32,46 @@ def _variances(particles: Array) -> Covariance:
 
 
 def sample(
-    score: Score,  # (members, state) -> the gradient of the log-density at each member
-    ensemble: ArrayLike,  # where the particles start; they must differ in every variable
+    score: Score,
+    ensemble: ArrayLike,
     rng: Seed = None,
     *,
-    method: VFP | None = None,  # a flow whose parts to use instead of the defaults
+    method: VFP | None = None,
     max_steps: int | None = None,
 ) -> Analysis:
-    """Particles from the density with this score."""
+    """Draw particles from any density whose score is known.
+
+    By default this is a Langevin flow with a Metropolis correction, in the particles' own covariance.
+
+    Parameters
+    ----------
+    score : callable
+        From particles of shape (members, state) to the gradient of the log-density at each.
+    ensemble : array_like of shape (members, state)
+        Where the particles start. They must differ in every variable.
+    rng : int or numpy.random.Generator, optional
+        The source of all randomness.
+    method : VFP, optional
+        A flow with no bounds, whose parts are used in place of the defaults.
+    max_steps : int, optional
+        The most steps. By default the method's own, or 5000 with no method.
+
+    Returns
+    -------
+    Analysis
+        The particles in `ensemble`, and whether they have `converged`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> start = np.random.default_rng(0).normal(size=(400, 1))
+    >>> found = vfp.sample(lambda x: (5 - x) / 2**2, start, rng=0)
+    >>> found.mean.round(), found.std.round()
+    (array([5.]), array([2.]))
+    """
     start = as_ensemble(ensemble, "The ensemble")
-    method = method or _DEFAULT
+    method = method.flow if isinstance(method, WeakVFP) else method or _DEFAULT
     if not isinstance(method, VFP) or method.bounds is not None:
         raise ValueError(
             "sample needs a VFP without bounds. Write the score for unbounded variables, such as logarithms."

@@ -24,29 +24,81 @@ from .parts import Parts, check_parts
 from .posterior import Frame, Misfit, Posterior, regression_for
 from ..observing.observations import Observation, altered
 from ..update.analysis import Analysis, quietly
+from ..update.kinds import WholeState
 from ..update.method import Method
+from ..update.settings import Settings
 
 # %% ../../nbs/12_vfp_filter.ipynb #8753890c
 @dataclass(frozen=True, kw_only=True)
 class VFP(Method):
-    """The Variational Fokker-Planck flow, with every part replaceable."""
+    """The paper's Variational Fokker-Planck flow, with every part replaceable.
+
+    Each particle follows the posterior's score at its own position, so the flow can take shapes that no
+    transform can. It is slower than `GaussianVFP`, and can come to rest in a wrong state under errors that
+    are not Gaussian. Parts that cannot work together are refused.
+
+    Parameters
+    ----------
+    prior : Density, default Gaussian()
+        The family of densities that is fitted to the prior members.
+    current : Density or None, default Gaussian()
+        The family that is fitted to the moving particles. None for the Langevin and Stein metrics.
+    metric : Metric, default GaussNewton()
+        What turns the gradient into a drift.
+    diffusion : NoiseSource, optional
+        Noise that keeps the particles mixing, such as `Diffusion(0.1)`.
+    regularizer : Regularizer, optional
+        A force that keeps the particles apart, such as `Coulomb(0.01)`.
+    covariance : callable, optional
+        From particles to a `Covariance`, such as `Shrinkage()`. By default the sample's, tapered if there is
+        a localization (B-localization).
+    local_update : bool, default True
+        Under localization, solve for each variable's score in its own neighbourhood.
+    integrator : Integrator, optional
+        How the particles are stepped. By default the fastest that suits the metric.
+    stop : StoppingRule, optional
+        When the flow ends. By default `Settled()`, or `Mixed()` for a noisy flow with no current density.
+    max_steps : int, default 200
+        The most steps of the flow.
+    first_guess : Method, optional
+        Start the particles from this method's analysis, and not from the prior.
+
+    See Also
+    --------
+    method : Makes these flows from the paper's labels, also as they were published.
+
+    Examples
+    --------
+    On a Gaussian problem the default flow ends at the Kalman filter's answer.
+
+    >>> import vfp_nb as vfp
+    >>> observation = vfp.Observation(3.0, vfp.GaussianError(std=1.0))
+    >>> analysis = vfp.VFP().analyze([[0.0], [1.0], [2.0]], observation, rng=0)
+    >>> analysis.mean.round(1), analysis.std.round(1)
+    (array([2.]), array([0.7]))
+    """
 
     prior: Density = Gaussian()
-    current: Density | None = Gaussian()  # None for the Langevin and Stein metrics
+    current: Density | None = Gaussian()
     metric: Metric = GaussNewton()
     diffusion: NoiseSource | None = None
     regularizer: Regularizer | None = None
-    covariance: Estimator | None = None  # by default the sample's, tapered if there is a localization
-    local_update: bool = True  # under localization, solve for each variable's score in its neighbourhood
+    covariance: Estimator | None = None
+    local_update: bool = True
     integrator: Integrator | None = None
     stop: StoppingRule | None = None
     max_steps: int = 200
-    first_guess: Method | None = None  # start from this method's analysis instead of the prior
+    first_guess: Method | None = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        count(self.max_steps, "max_steps")
+    @lazy
+    def update(self) -> WholeState:
         check_parts(self.parts)
+        route = f"pointwise flow, stepped by {type(self.parts.stepper).__name__}"
+        settings = Settings(route, max_steps=count(self.max_steps, "max_steps"))
+        gaussian = isinstance(self.prior, Gaussian) and isinstance(self.current, Gaussian)
+        return WholeState(
+            self._run, settings, gaussian=gaussian and not self.diffusion and not self.localization
+        )
 
     def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
         frame = _frame(self, prior)
@@ -81,15 +133,11 @@ class VFP(Method):
     @lazy
     def parts(self) -> Parts:
         chosen = self.prior, self.current, self.metric, self.diffusion, self.regularizer, self.covariance
-        reshaped = self.bounds is not None or self._inflation.factor != 1
+        reshaped = self.bounds is not None or self.inflating.factor != 1
         return Parts(*chosen, self.integrator, self.stop, self.localization is not None, reshaped)
 
     def _least_members(self) -> int:
         return 1 if self.parts.stated and self.parts.optimizes else 2
-
-    def _default_mixing(self, members: int, size: int) -> float:
-        gaussian = isinstance(self.prior, Gaussian) and isinstance(self.current, Gaussian)
-        return float(gaussian and self.diffusion is None and self.localization is None and members > size + 1)
 
 # %% ../../nbs/12_vfp_filter.ipynb #8dddec47
 def _frame(method: VFP, prior: Array) -> Frame:

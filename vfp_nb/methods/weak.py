@@ -5,22 +5,26 @@ __all__ = ['WeakVFP']
 
 # %% ../../nbs/24_weak_constraint.ipynb #96f26840
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..bounded.anamorphosis import Route
+from ..bounded.anamorphosis import BoundsMode
 from ..bounded.spaces import Bounded, Bounds, space_within
 from ..core.ensemble import Array, Seed, center, inflate, own_stream, varying
 from ..core.model import Model, Time, adjoint_of, forecast
 from ..core.resources import check_memory
+from ..core.runtime import lazy
 from ..core.validation import as_time, require_finite
 from ..covariance.chain import Chain, Markov
-from ..covariance.operators import sample_covariance
-from ..flow.drift import Cloud, Score
-from ..flow.loop import Settled
+from ..covariance.operators import Estimator, sample_covariance
+from ..flow.densities import Gaussian
+from ..flow.drift import Cloud, Density, Metric, NoiseSource, Regularizer, Score
+from ..flow.integrators import Integrator
+from ..flow.loop import Settled, StoppingRule
+from ..flow.metrics import GaussNewton
 from .posterior import Frame, Misfit
 from .vfp import VFP
 from ..observing.errors import ErrorLaw
@@ -37,6 +41,8 @@ from vfp_nb.observing.observations import (
 from ..observing.operators import Operator
 from ..observing.sequence import by_time, prepared
 from ..update.analysis import Analysis, reported
+from ..update.kinds import WholeState
+from ..update.method import Method, budget_of
 
 # %% ../../nbs/24_weak_constraint.ipynb #a677d35b
 @dataclass
@@ -95,12 +101,66 @@ class _Trajectories:
 
 # %% ../../nbs/24_weak_constraint.ipynb #52beefe0
 @dataclass(frozen=True, kw_only=True)
-class WeakVFP(VFP):
-    """The weak-constraint smoother: a flow of whole trajectories, for states of modest size."""
+class WeakVFP(Method):
+    """The weak-constraint smoother: a flow of whole trajectories, for a model with errors.
 
-    model_error: ErrorLaw  # added to the state over each interval between observation times
-    markov: bool = True  # False fits the times independently, as the paper does
+    It needs at least 2 * state + 2 members, and suits tens of variables. It refuses `localization`,
+    `covariance`, `first_guess`, `relaxation`, `mixing` and adaptive inflation. Its `window` is 5 by default.
+    Its `analyze` has no model, and is that of a `VFP` with the same parts.
+
+    Parameters
+    ----------
+    prior : Density, default Gaussian()
+        The family of densities that is fitted to the prior members.
+    current : Density or None, default Gaussian()
+        The family that is fitted to the moving particles. None for the Langevin and Stein metrics.
+    metric : Metric, default GaussNewton()
+        What turns the gradient into a drift.
+    diffusion : NoiseSource, optional
+        Noise that keeps the particles mixing, such as `Diffusion(0.1)`.
+    regularizer : Regularizer, optional
+        A force that keeps the particles apart, such as `Coulomb(0.01)`.
+    covariance : callable, optional
+        From particles to a `Covariance`, such as `Shrinkage()`. By default the sample's, tapered if there is
+        a localization (B-localization).
+    local_update : bool, default True
+        Under localization, solve for each variable's score in its own neighbourhood.
+    integrator : Integrator, optional
+        How the particles are stepped. By default the fastest that suits the metric.
+    stop : StoppingRule, optional
+        When the flow ends. By default `Settled()`, or `Mixed()` for a noisy flow with no current density.
+    max_steps : int, default 200
+        The most steps of the flow.
+    first_guess : Method, optional
+        Start the particles from this method's analysis, and not from the prior.
+    model_error : ErrorLaw
+        The law of what is added to the state over each interval between observation times.
+    markov : bool, default True
+        Fit the particles as a Markov chain. False fits the times independently, as the paper does.
+    """
+
+    prior: Density = Gaussian()
+    current: Density | None = Gaussian()
+    metric: Metric = GaussNewton()
+    diffusion: NoiseSource | None = None
+    regularizer: Regularizer | None = None
+    covariance: Estimator | None = None
+    local_update: bool = True
+    integrator: Integrator | None = None
+    stop: StoppingRule | None = None
+    max_steps: int = 200
+    first_guess: Method | None = None
+    model_error: ErrorLaw
+    markov: bool = True
     window: int | None = 5
+
+    @lazy
+    def flow(self) -> VFP:
+        return VFP(**{one.name: self.__dict__[one.name] for one in fields(VFP)})
+
+    @lazy
+    def update(self) -> WholeState:
+        return self.flow.update
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,7 +168,7 @@ class WeakVFP(VFP):
             raise ValueError(
                 f"model_error is {self.model_error!r}; expected a law such as GaussianError(std=...)."
             )
-        if given := [name for name, value in _unusable(self, self._inflation.adapts).items() if value]:
+        if given := [name for name, value in _unusable(self.flow).items() if value]:
             raise ValueError(
                 f"The weak-constraint smoother cannot use {given[0]}. "
                 "Leave out model_error for the strong one."
@@ -119,39 +179,68 @@ class WeakVFP(VFP):
         ensemble: ArrayLike,
         model: Model,
         observations: Iterable[Observation],
-        t0: Time = 0.0,  # a number, or a date if the observations have dates
+        t0: Time = 0.0,
         rng: Seed = None,
     ) -> Analysis:
-        """The posterior of trajectories, at `t0` and at the observations' times."""
-        prior, t0 = self.checked(ensemble), as_time(t0, "t0")
-        generator, size = own_stream(np.random.default_rng(rng)), prior.shape[1]
+        """Assimilate a window of observations into trajectories that the model need not follow exactly.
+
+        Parameters
+        ----------
+        ensemble : array_like of shape (members, state)
+            The prior at `t0`. It is not changed.
+        model : callable
+            `model(ensemble, t0, t1)` returns the ensemble at `t1`. Its `adjoint` is used if it has one.
+        observations : iterable of Observation
+            Each with its time, in order.
+        t0 : float or datetime64, default 0.0
+            The time of the prior: a date if the observations have dates.
+        rng : int or numpy.random.Generator, optional
+            The source of all randomness.
+
+        Returns
+        -------
+        Analysis
+            The posterior at `t0` in `ensemble`, and its `trajectories` at the observations' `times`. Its
+            `operator_runs` adds up the operators of all the times, and leaves out the model.
+        """
+        prior = self.flow.checked(ensemble)
+        size = prior.shape[1]
+        t0 = as_time(t0, "t0")
+        generator = own_stream(np.random.default_rng(rng))
         given = dict(by_time(observations, t0))
         groups = {time: prepared(group, prior) for time, group in given.items()}
         times = sorted({t0, *groups})
         _require_room(len(prior), size, len(times), self.model_error)
-        space = _Blocks(prior, self.bounds, self._inflation.factor, generator)
+        budget = budget_of(self, len(prior))
+        seen = {k: budget.counting(one) for k, time in enumerate(times) if (one := groups.get(time))}
+        budget.reserved = len(prior) * sum(not one.error.is_gaussian for one in seen.values())  # for weights
+
+        space = _Blocks(prior, self.bounds, self.inflating.factor, generator)
         moves = [space.move(model, k, start, end) for k, (start, end) in enumerate(pairwise(times))]
         runs = _free_runs(space.start, moves, times, self.model_error, generator)
-        seen = {k: one for k, time in enumerate(times) if (one := groups.get(time)) is not None}
         misfits = {k: _misfit(space.observe(k, one), runs[k]) for k, one in seen.items()}
-        covariance = self.parts.stated or sample_covariance(space.start)
-        target = _Trajectories(
-            self.prior.fit(space.start, covariance), covariance.precision, moves, self.model_error, misfits
-        )
+        covariance = self.flow.parts.stated or sample_covariance(space.start)
+        prior_score = self.prior.fit(space.start, covariance)
+        target = _Trajectories(prior_score, covariance.precision, moves, self.model_error, misfits)
         found = Analysis(np.hstack(runs), steps=0)
         if seen:
-            found = _flowed(self, target, Markov(size, self.markov), found.ensemble, generator)
+            found = _flowed(self.flow, target, Markov(size, self.markov), found.ensemble, generator)
             found = replace(found, converged=False, reason=_PILED) if space.piled else found
+
+        budget.reserved = 0
         paths = np.array([space.finish(k, state) for k, state in enumerate(target.states(found.ensemble))])
         weights = np.hstack([np.zeros(0), *(weights_at(one, paths[k]) for k, one in seen.items())])
+        settings = self.update.settings._replace(inflation=self.inflating.factor, max_runs=self.max_runs)
         return reported(
             replace(
                 found,
                 ensemble=paths[0] if seen else prior.copy(),
-                inflation=self._inflation.factor,
+                inflation=self.inflating.factor,
                 times=np.array(list(groups)),
                 trajectories=paths[len(times) - len(groups) :],
                 weights=laid_out(weights, presence([one for group in given.values() for one in group])),
+                settings=settings.via("over whole trajectories"),
+                operator_runs=budget.used,
             )
         )
 
@@ -162,14 +251,14 @@ _PILED = (
 )
 
 
-def _unusable(method: VFP, adapts: bool) -> dict[str, object]:
+def _unusable(method: VFP) -> dict[str, object]:
     return {
         "localization": method.localization,
         "covariance": method.covariance,
         "first_guess": method.first_guess,
         "relaxation": method.relaxation,
         "mixing": method.mixing,
-        "adaptive inflation": adapts,
+        "adaptive inflation": method.inflating.adapts,
     }
 
 
@@ -223,7 +312,7 @@ class _Blocks:
         self, prior: Array, bounds: Bounds | None, inflation: float, rng: np.random.Generator
     ) -> None:
         self._prior, self._space, self._bounded = prior, space_within(bounds, prior), bounds is not None
-        self.piled = bounds is not None and Bounded(bounds, prior, Route(), None).piled
+        self.piled = bounds is not None and Bounded(bounds, prior, BoundsMode(), None).piled
         free = inflate(self._space.forward(prior), inflation)
         self._frame = Frame.of(free, full_rank=False)
         self._rank = self._frame.particles.shape[1]

@@ -22,12 +22,14 @@ class OperatorRuns:
     limit: float = math.inf
     used: int = 0
     reserved: int = 0  # runs that are kept back for later
+    counts: bool = False  # whether it has been given an operator that is a function
 
     def counting(self, observation: Observation) -> Observation:
         """The same observation, with an operator that draws on this budget."""
         operator = observation.mapping
         if operator.jacobian is not None:
             return observation
+        self.counts = True
 
         def predict(members: Array) -> Array:
             if self.used + len(members) + self.reserved > self.limit:

@@ -29,22 +29,52 @@ def regression(ensemble: Array, predicted: Array) -> LinearOperator:
 
 # %% ../../nbs/03_observations.ipynb #f208e54e
 class Observation:
-    """Measured values, with the law of their errors and the operator that predicts them."""
+    """Measured values, with the law of their errors and the operator that predicts them.
+
+    Parameters
+    ----------
+    values : float or array_like of shape (values,)
+        What was measured. NaN or a mask marks a value as missing.
+    error : ErrorLaw
+        The law of the errors, such as `GaussianError(std=0.5)` or `StudentError(df=4, scale=0.5)`.
+    operator : array_like, sparse matrix, LinearOperator or callable, optional
+        How a state predicts the values: the indices of the observed variables, a matrix of shape
+        (values, state), or a function from an ensemble (members, state) to predictions (members, values).
+        By default every variable is observed, in order.
+    adjoint : callable, optional
+        For an operator that is a function: `adjoint(ensemble, cotangent)` multiplies each member's row of
+        `cotangent` (members, values) by its transposed Jacobian. Only pointwise flows and 4D-Var use it.
+    time : float, datetime64 or datetime, optional
+        When the values were measured. Cycling and smoothing need it.
+    coords : array_like of shape (values,) or (values, axes), optional
+        Where each value was measured, for localization. With indices, the variables' own places serve.
+    offset : float or array_like of shape (values,), optional
+        Added to the operator's prediction, such as a known bias.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> observation = vfp.Observation([1.2, np.nan], vfp.GaussianError(std=0.5), operator=[0, 2])
+    >>> observation.predict(np.array([[1.0, 2.0, 3.0]]))
+    array([[1., 3.]])
+    """
 
     # Set on the copies that methods work with.
     present: Array | None = None  # which of the values given are these, if some were missing
     whitened: tuple[tuple[int, GaussianError], ...] = ()  # where each correlated group starts, and its law
+    measured: Array | None = None  # the values before they were whitened
 
     def __init__(
         self,
-        values: ArrayLike,  # a number or a vector; NaN or masked where missing
-        error: ErrorLaw,  # such as GaussianError(std=...)
-        operator: GivenOperator = None,  # None, indices, a matrix, LinearOperator or function of the ensemble
+        values: ArrayLike,
+        error: ErrorLaw,
+        operator: GivenOperator = None,
         *,
-        adjoint: Callable[[Array, Array], Array] | None = None,  # adjoint(ensemble, cotangent)
-        time: float | np.datetime64 | date | None = None,  # a number or a date, for cycling and smoothing
-        coords: ArrayLike | None = None,  # where each value was taken, for localization
-        offset: ArrayLike | None = None,  # added to the operator's prediction, such as a known bias
+        adjoint: Callable[[Array, Array], Array] | None = None,
+        time: float | np.datetime64 | date | None = None,
+        coords: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> None:
         self.values = np.array(as_floats(values, "The observed values"), dtype=float, ndmin=1)
         count = len(self.values)
@@ -56,11 +86,33 @@ class Observation:
         self._mapping = normal_form(operator, adjoint, count).plus(self.offset)
 
     def predict(self, ensemble: Array) -> Array:
-        """What each member predicts, shape (members, observations)."""
+        """What each member predicts.
+
+        Parameters
+        ----------
+        ensemble : ndarray of shape (members, state)
+            The members.
+
+        Returns
+        -------
+        ndarray of shape (members, values)
+            The predictions, with the offset added.
+        """
         return self.mapping.predict(np.asarray(ensemble))
 
     def score(self, ensemble: Array) -> Array:
-        """The gradient of the log-likelihood at each member, shape (members, state)."""
+        """The gradient of the log-likelihood at each member.
+
+        Parameters
+        ----------
+        ensemble : ndarray of shape (members, state)
+            The members. A function with no adjoint is differentiated by regression on them.
+
+        Returns
+        -------
+        ndarray of shape (members, state)
+            The gradients. Missing values add nothing.
+        """
         seen, ensemble = self.usable, np.asarray(ensemble)
         predicted = seen.predict(ensemble)
         pull = seen.error.score(predicted, seen.values)
@@ -203,9 +255,13 @@ def _independent(observation: Observation) -> Observation:
     if (law := observation.error).cov is None or not len(observation):
         return observation
     whitener = law.whitener()
-    new, values = observation.mapping.then(whitener), whitener @ observation.values
     return altered(
-        observation, values=values, error=GaussianError(std=1.0), mapping=new, whitened=((0, law),)
+        observation,
+        values=whitener @ observation.values,
+        error=GaussianError(std=1.0),
+        mapping=observation.mapping.then(whitener),
+        whitened=((0, law),),
+        measured=observation.values,
     )
 
 # %% ../../nbs/03_observations.ipynb #d379ee55
@@ -239,6 +295,9 @@ def stack(observations: Sequence[Observation], operator: Operator | None = None)
         coords=np.concatenate(coords) if len(coords) == len(sizes) else None,
         mapping=operator,
         present=None,
+        measured=np.concatenate(
+            [one.values if one.measured is None else one.measured for one in observations]
+        ),
         whitened=tuple(
             (cut + k, law) for cut, part in zip([0, *cuts], observations) for k, law in part.whitened
         ),

@@ -33,12 +33,13 @@ from ..io.report import Report
 from ..io.request import Request
 from ..io.stores import files_of, move_into_place, open_store, small_caches
 from .pieces import Pieces
-from .survey import Tiling, state_bytes, tile_budget
+from .routes import state_bytes, tile_budget
+from .survey import Survey
 from .tile import mean_sums
 from .visits import Job, Reader, TileBudget, Workers, cuts_across, plain_copy, unpacked_into
 from .workspace import Workspace, workspace
 from ..update.analysis import counted
-from ..update.fitted import Piecewise
+from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
     from xarray import Variable
@@ -65,7 +66,7 @@ def _workers(
 
 # %% ../../nbs/api/tiled/files.ipynb #ca30c7af
 def _keep(
-    pieces: Mapping[str, Pieces], read: Callable[[], Array], job: Job, transform: Piecewise | None
+    pieces: Mapping[str, Pieces], read: Callable[[], Array], job: Job, transform: TileUpdate | None
 ) -> Array:
     own = pieces[job.tile.name]
     if own.has(block := (slice(0, own.shape[0]), *job.block)):
@@ -146,7 +147,7 @@ def _pieces(layout: Layout, space: Workspace) -> dict[str, Pieces]:
 
 
 def _readable(
-    layout: Layout, priors: Sequence[Path], space: Workspace, workers: Workers, room: TileBudget
+    layout: Layout, priors: Sequence[Path], space: Workspace, workers: Workers, for_tiles: TileBudget
 ) -> Reader:
     """A reader of the prior, once it is known that there is room to write the result."""
     variables, dim = dict(layout.variables_by_name), str(layout.member_dim)
@@ -162,7 +163,7 @@ def _readable(
     for k, name in enumerate(across):
         announce(f"unpacking {name}, whose chunks cut across the tiles ...")
         pieces = plain_copy(variables[name], space.folder / f"prior-{k}")
-        variables[name] = unpacked_into(pieces, variables[name], workers, room.size)
+        variables[name] = unpacked_into(pieces, variables[name], workers, for_tiles.size)
     return Reader(variables, dim, space.shapes, workers)
 
 # %% ../../nbs/api/tiled/files.ipynb #c5580b94
@@ -176,23 +177,25 @@ def by_tiles(
     workers: tuple[Executor | None, bool, float | None],  # the executor, whether it is Dask's, and the budget
 ) -> Iterator[TiledRun]:
     """Move all the tiles. They are kept until the block has delivered the output."""
-    (priors, table, target), (team, side_by_side, budget) = files, _workers(*workers)
-    room, digest = (
-        tile_budget(layout, request, len(rows.value), budget, side_by_side),
-        _digest(priors, table, settings),
-    )
+    priors, table, target = files
+    team, side_by_side, budget = _workers(*workers)
+    for_tiles = tile_budget(layout, request, len(rows.value), budget, side_by_side)
+    digest = _digest(priors, table, settings)
     if state_bytes(layout) > shutil.disk_usage(target.parent).total:  # before the grid is looked at
         check_disk(state_bytes(layout), target.parent, "The tiles")
-    shapes = {name: room.shape_for(field) for name, field in layout.fields.items()}
-    with workspace(target, digest, shapes, 1.5 * room.points) as space:
-        reader, pieces = _readable(layout, priors, space, team, room), _pieces(layout, space)
+    shapes = {name: for_tiles.shape_for(field) for name, field in layout.fields.items()}
+    with workspace(target, digest, shapes, 1.5 * for_tiles.points) as space:
+        reader = _readable(layout, priors, space, team, for_tiles)
+        pieces = _pieces(layout, space)
         done = [one.has(block) for one in pieces.values() for block in blocks(one.shape, one.piece)]
         announce(f"surveying {counted(len(done), 'tile')} ...")
-        tiling, dataset = Tiling(layout, rows, request, reader), layout.dataset.copy()
+        survey = Survey(layout, rows, request, reader)
+        fitted = survey.fit()
+        dataset = layout.dataset.copy()
         for name, one in pieces.items():
             dataset[name] = unread((reader.member_dim, *layout.fields[name].sizes), one, one.piece)
         announce("moving them ...")
-        report = tiling.report(dataset, partial(_keep, pieces), _never)
+        report = survey.move_tiles(fitted, dataset, partial(_keep, pieces), _never)
         if _digest(priors, table, settings) != digest:
             raise ValueError("An input changed during the analysis, so nothing was written. Run it again.")
         notes = [f"resumed: {sum(done)} of {counted(len(done), 'tile')} were finished"] * any(done)

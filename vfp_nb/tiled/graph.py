@@ -22,7 +22,7 @@ from ..grids.blocks import Shape
 from .tile import Tile
 from .visits import Job, Visit, Workers, cuts_across, plain_copy, unpacked_into
 from ..update.analysis import quietly
-from ..update.fitted import Piecewise
+from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
     from xarray import Variable
@@ -57,12 +57,12 @@ def _by_tiles(variable: "Variable", member_dim: str, shape: Shape, size: float) 
     return np.moveaxis(variable.chunk(lengths).data, axis, 0)
 
 
-def _visit(values: Array, function: Visit[_Result], job: Job, transform: Piecewise | None) -> _Result:
+def _visit(values: Array, function: Visit[_Result], job: Job, transform: TileUpdate | None) -> _Result:
     with single_threaded(), quietly():
         return function(lambda: values, job, transform)
 
 
-def vfp_move(values: Array, whole: Tile, transform: Piecewise | None, block_info: Any) -> Array:
+def vfp_move(values: Array, whole: Tile, transform: TileUpdate | None, block_info: Any) -> Array:
     """A block of the analysis. Dask's dashboard shows this name."""
     block = tuple(slice(*ends) for ends in block_info[0]["array-location"][1:])
     with single_threaded(), quietly():
@@ -85,7 +85,7 @@ class Graph:
         return self._dask.delayed(thing, name=f"vfp-{uuid4().hex}", traverse=False)
 
     def visit(
-        self, function: Visit[_Result], jobs: Iterable[Job], transform: Piecewise | None
+        self, function: Visit[_Result], jobs: Iterable[Job], transform: TileUpdate | None
     ) -> Iterator[_Result]:
         shared, tasks, parts = transform and self._node(transform), [], None
         for job in jobs:
@@ -100,7 +100,7 @@ class Graph:
             )
         yield from self._dask.compute(*tasks)
 
-    def moved(self, whole: Tile, transform: Piecewise | None) -> Any:
+    def moved(self, whole: Tile, transform: TileUpdate | None) -> Any:
         """The analysis of a variable, with the members first, not yet computed."""
         array, shared = self._arrays[whole.name], transform and self._node(transform)
         empty = np.empty([0] * array.ndim, np.promote_types(array.dtype, np.float32))

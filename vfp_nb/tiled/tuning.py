@@ -16,7 +16,8 @@ from ..cycling.withholding import Tuning, tune
 from ..grids.layout import Layout
 from ..io.gridded import layout_of
 from ..io.request import Request
-from .survey import Tiling, tile_budget
+from .routes import tile_budget
+from .survey import Survey
 from .visits import Reader
 
 # %% ../../nbs/api/tiled/tuning.ipynb #c09cb829
@@ -29,10 +30,10 @@ def tuned_on(
 ) -> Tuning:
     """`tune`, with the keywords `choices`, on the members' predictions of a table's rows."""
     rows = request.rows(table, layout)
-    room = tile_budget(layout, request, len(rows.value), budget, thread_count())
-    shapes = {name: room.shape_for(field) for name, field in layout.fields.items()}
+    for_tiles = tile_budget(layout, request, len(rows.value), budget, thread_count())
+    shapes = {name: for_tiles.shape_for(field) for name, field in layout.fields.items()}
     reader = Reader(layout.variables_by_name, str(layout.member_dim), shapes)
-    predicted, seen, limits = Tiling(layout, rows, request, reader, fit=False).at_rows()
+    predicted, seen, limits = Survey(layout, rows, request, reader).at_rows()
     if not len(seen):
         reasons = ", ".join(dict.fromkeys(rows.reason)) or "the table is empty"
         raise ValueError(f"No row can be used ({reasons}), so there is nothing to tune on. See vfp inspect.")
@@ -50,19 +51,48 @@ def any_radius(radii: Sequence[float] | None) -> float | None:
 
 # %% ../../nbs/api/tiled/tuning.ipynb #a809451a
 def tune_dataset(
-    prior: Any,  # an xarray Dataset or DataArray with a member dimension
-    observations: Any,  # a data frame or dictionary of columns, as from read_observations
-    method: str = "GVFP",  # a label
+    prior: Any,
+    observations: Any,
+    method: str = "GVFP",
     *,
-    radius_km: Sequence[float] | None = None,  # the values to try, here and in the next two
+    radius_km: Sequence[float] | None = None,
     inflation: Sequence[float] | None = None,
     error_scale: Sequence[float] | None = None,
-    folds: int = 5,  # groups of sites, withheld in turn
+    folds: int = 5,
     rng: Seed = None,
     progress: bool = False,
-    **options: Any,  # any other keyword of analyze_dataset, which stays fixed
+    **options: Any,
 ) -> Tuning:
-    """Rank settings by withholding rows. Pass the result's `best` on to `analyze_dataset`, as keywords."""
+    """Rank the settings of `analyze_dataset` by how well they predict rows that are withheld.
+
+    Parameters
+    ----------
+    prior : xarray.Dataset or xarray.DataArray
+        The ensemble, with a dimension for its members.
+    observations : pandas.DataFrame or dict
+        The table, as for `analyze_dataset`.
+    method : str, default "GVFP"
+        A label, as for `vfp.method`.
+    radius_km : sequence of float, optional
+        The radii to try. By default there is no localization.
+    inflation : sequence of float, optional
+        The factors on the prior's anomalies to try.
+    error_scale : sequence of float, optional
+        The factors on every row's error to try.
+    folds : int, default 5
+        Into how many groups the places of the rows are dealt. Each group is withheld in turn.
+    rng : int or numpy.random.Generator, optional
+        The source of all randomness.
+    progress : bool, default False
+        Show a progress bar.
+    **options
+        Any other keyword of `analyze_dataset`, which stays fixed.
+
+    Returns
+    -------
+    Tuning
+        Every combination, ranked. Pass its `best` on to `analyze_dataset`, as keywords.
+    """
     reading = [options.pop(name, None) for name in ("variables", "member_dim", "coordinates", "mask")]
     budget = None if (memory := options.pop("memory", None)) is None else in_bytes(memory)
     asked = {one.name: options.pop(one.name) for one in fields(Request) if one.name in options}

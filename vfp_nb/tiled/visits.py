@@ -22,7 +22,7 @@ from ..io.lazy import unread
 from .pieces import Pieces
 from .tile import Draw, Tile
 from ..update.analysis import quietly
-from ..update.fitted import Piecewise
+from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
     from xarray import Variable
@@ -73,7 +73,9 @@ class Job(NamedTuple):
     valid: Array  # of the points drawn on, once that is known
 
 
-Visit = Callable[[Callable[[], Array], Job, Piecewise | None], _Result]  # its first argument reads the values
+Visit = Callable[
+    [Callable[[], Array], Job, TileUpdate | None], _Result
+]  # its first argument reads the values
 
 
 class Visitor(Protocol):
@@ -81,7 +83,7 @@ class Visitor(Protocol):
     def shapes(self) -> Mapping[str, Shape]: ...
 
     def visit(
-        self, function: Visit[_Result], jobs: Iterable[Job], transform: Piecewise | None
+        self, function: Visit[_Result], jobs: Iterable[Job], transform: TileUpdate | None
     ) -> Iterator[_Result]:
         """The results of `function` for tiles of one variable, in order."""
 
@@ -116,7 +118,7 @@ class Reader:
     workers: Workers = Workers()
 
     def visit(
-        self, function: Visit[_Result], jobs: Iterable[Job], transform: Piecewise | None
+        self, function: Visit[_Result], jobs: Iterable[Job], transform: TileUpdate | None
     ) -> Iterator[_Result]:
         def task(job: Job) -> Callable[[], _Result]:
             part = of_all_members(self.variables[job.tile.name], self.member_dim, job.block)

@@ -178,23 +178,54 @@ def _patch_tapers(localization: Localization, coords: Array | None) -> Array:
     return tapers
 
 
+_SILENT = 0.01  # a place with less than this share of the mean evidence fades out of a parameter's average
+_STANDS_OUT = 3.0  # evidence beyond this multiple of its level by chance raises a place's share
+
+
+def _evidence(copies: Array, before: Array) -> Array:
+    """For each analysed copy of a parameter, the log likelihood ratio of a regression that narrows it so."""
+    narrowing = np.log((before.var() + 1e-300) / (copies.var(axis=0) + 1e-300))
+    return np.asarray((len(before) - 1) / 2 * np.maximum(narrowing, 0))
+
+
+def _shares(evidence: Array, by_chance: float) -> Array:
+    """The share of each place in a parameter's analysis."""
+    if not evidence.any():
+        return np.full(len(evidence), 1 / len(evidence))
+    logs = np.logaddexp(0, evidence - _STANDS_OUT * by_chance)
+    shares = np.minimum(1, evidence / (_SILENT * evidence.mean())) * np.exp(logs - logs.max())
+    return np.asarray(shares / shares.sum())
+
+
 class _ByPlace:
     """Transforms that differ from place to place."""
 
     _places: _Places
+    _trust: Array
 
     def _move(self, columns: Array, at_observations: bool, undo: bool = False) -> Array | None:
         raise NotImplementedError
 
     def apply(self, columns: Array) -> Array | None:
-        placed, coords = len(self._places.localization.coords), cast(Array, self._places.coords)
+        placed = len(self._places.localization.coords)
         surprise = self._move(columns[:, :placed], False)
-        for parameter in columns[:, placed:].T:  # analysed at every observation, and averaged
-            copies = np.repeat(parameter[:, None].astype(float), len(coords), axis=1)
-            weights = self._move(copies, True)
-            parameter[:] = copies.mean(axis=1)
-            surprise = None if surprise is None else np.append(surprise, cast(Array, weights).mean())
+        for parameter in columns[:, placed:].T:
+            tail = self._move_parameter(parameter)
+            surprise = None if surprise is None else np.append(surprise, tail)
         return surprise
+
+    def _move_parameter(self, parameter: Array) -> float:
+        """Analyse a parameter at every observation, and average in place. Returns the weight of the tail."""
+        used = self._trust > 0 if self._trust.any() else np.ones(len(self._trust), dtype=bool)
+        before = parameter.astype(float)
+        copies = np.repeat(before[:, None], len(used), axis=1)
+        shuffled = copies.copy()  # the same values on other members, which no observation is related to
+        shuffled[:, used] = np.random.default_rng(0).permuted(copies[:, used], axis=0)
+        tail = self._move(copies, True)
+        self._move(shuffled, True)
+        shares = _shares(_evidence(copies[:, used], before), _evidence(shuffled[:, used], before).mean())
+        parameter[:] = copies[:, used] @ shares
+        return 0.0 if tail is None else float(tail[used] @ shares)
 
     def undo(self, predictions: Array) -> None:
         self._move(predictions, True, undo=True)
@@ -221,7 +252,7 @@ class LocalTransform(_ByPlace):
         mean = center(predicted)
         loadings = np.subtract(predicted.T, mean[:, None], order="C")
         loadings /= np.sqrt(len(predicted) - 1)
-        trust = np.ones(len(mean)) if trust is None else trust
+        self._trust = trust = np.ones(len(mean)) if trust is None else trust
         self._tail: Tail | None = None
         self.residuals: tuple[float, ...] = (0.0,)
         if observation.error.is_gaussian or solver is gaussian_sites:
@@ -252,14 +283,20 @@ class LocalTransform(_ByPlace):
 
     def narrowed(self, which: Array | None, localization: Localization) -> Self:
         """The transform of other variables, by only `which` observations."""
-        new, coords, sites, tail = copy.copy(self), cast(Array, self._places.coords), self._sites, self._tail
+        coords = cast(Array, self._places.coords)
+        sites = self._sites
+        tail = self._tail
+        trust = self._trust
         if which is not None:
-            coords, sites = coords[which], sites.take(which)
+            coords = coords[which]
+            sites = sites.take(which)
+            trust = trust[which]
             tail = tail and (
                 Tail(sites, tail.excess[which]) if tail.sites is self._sites else tail.take(which)
             )
         places = _Places(localization, coords, self._places.executor)
-        new.__dict__.update(_places=places, _sites=sites, _tail=tail)
+        new = copy.copy(self)
+        new.__dict__.update(_places=places, _sites=sites, _tail=tail, _trust=trust)
         return new
 
 # %% ../../nbs/20_letkf.ipynb #6daa8475
@@ -273,45 +310,50 @@ class CorrelatedTransform(_ByPlace):
         fit: Callable[..., Transform],
         places: _Places,
         trust: Array,
+        tailed: bool,
     ) -> None:
-        self._colouring, self._observation = whitening(observation, inverse=True), observation
+        self._colouring = whitening(observation, inverse=True)
+        self._observation = observation
         self._rows = self._colouring @ np.column_stack([predicted.T, observation.values])
-        self._fit, self._places, self._trust = fit, places, trust
+        self._fit = fit
+        self._places = places
+        self._trust = trust
+        self._tailed = tailed
         self.residuals: tuple[float, ...] = (0.0,)
 
     def _transform(self, which: Array, taper: Array) -> Transform:
-        rows, trust = self._rows[which], taper * self._trust[which]
+        rows = self._rows[which]
+        taper = taper.copy()
         for first, law in self._observation.whitened:
             own = np.flatnonzero((first <= which) & (which < first + len(law.std)))
-            scale, cov = np.sqrt(trust[own]), cast(Array, law.take(which[own] - first).cov)
+            if not len(own):
+                continue
+            scale = np.sqrt(taper[own])
+            cov = cast(Array, law.take(which[own] - first).cov)
             tapered = scale[:, None] * cov * scale
             np.fill_diagonal(tapered, np.diag(cov))
             rows[own] = np.linalg.solve(np.linalg.cholesky(tapered), scale[:, None] * rows[own])
-            trust[own] = 1
+            taper[own] = 1
         seen = altered(self._observation, values=rows[:, -1], error=self._observation.error.take(which))
-        return self._fit(rows[:, :-1].T, seen, trust=trust)
+        return self._fit(rows[:, :-1].T, seen, trust=taper * self._trust[which])
 
     def _move(self, columns: Array, at_observations: bool, undo: bool = False) -> Array | None:
-        surprise, tailed = np.zeros(columns.shape[1]), False
-        for variables, near, region in regions(
-            self._places.localization, self._places.coords, at_observations
-        ):
+        surprise = np.zeros(columns.shape[1])
+        plan = regions(self._places.localization, self._places.coords, at_observations)
+        for variables, near, region in plan:
             starts, which, taper = region.pairs()
             for k in np.flatnonzero(np.diff(starts)):
-                own, pairs = variables[region.owned[k] : region.owned[k + 1]], slice(starts[k], starts[k + 1])
-                found, moved = (
-                    self._transform(near[which[pairs]], taper[pairs]),
-                    columns[:, own].astype(float),
-                )
+                own = variables[region.owned[k] : region.owned[k + 1]]
+                pairs = slice(starts[k], starts[k + 1])
+                found = self._transform(near[which[pairs]], taper[pairs])
+                moved = columns[:, own].astype(float)
                 if undo:
                     found.undo(moved)
                 elif (weights := found.apply(moved)) is not None:
-                    surprise[own], tailed = weights, True
-                columns[:, own], self.residuals = (
-                    moved,
-                    max(self.residuals, found.residuals, key=lambda r: r[-1]),
-                )
-        return surprise if tailed else None
+                    surprise[own] = weights
+                columns[:, own] = moved
+                self.residuals = max(self.residuals, found.residuals, key=lambda residuals: residuals[-1])
+        return surprise if self._tailed else None
 
     def undo(self, predictions: Array) -> None:
         coloured = (self._colouring @ predictions.T).T
@@ -333,9 +375,9 @@ def fit_transform(
     if localization is not None and observation.whitened:
         fit = partial(fit_transform, solver=solver, mixture=mixture)
         trust = np.ones(len(observation)) if trust is None else trust
-        return CorrelatedTransform(
-            predicted, observation, fit, _Places(localization, observation.coords, None), trust
-        )
+        places = _Places(localization, observation.coords, None)
+        tailed = mixture is not None and mixture.surprise > 0
+        return CorrelatedTransform(predicted, observation, fit, places, trust, tailed)
     if localization is not None:
         return LocalTransform(
             predicted, observation, solver, localization, executor, trust, mixture, settling

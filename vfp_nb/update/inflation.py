@@ -4,7 +4,6 @@
 __all__ = ['AdaptiveInflation', 'Inflation', 'as_inflation', 'relax']
 
 # %% ../../nbs/22_inflation.ipynb #67884970
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, cast
 
@@ -17,11 +16,24 @@ from ..observing.observations import Observation
 # %% ../../nbs/22_inflation.ipynb #c006
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveInflation:
-    """Inflation that learns its factor from the observations, cycle by cycle."""
+    """Inflation that learns its factor from the observations, cycle by cycle.
 
-    factor: float = 1.03  # the factor to start from
-    rate: float = 0.001  # how fast it adapts; 0 keeps it fixed
-    limit: float = 2.0  # the factor stays between 1 and this
+    Pass it to a method as `inflation=`; `inflation="adaptive"` is the same with the defaults. There is one
+    factor for the whole state. `assimilate` carries it from cycle to cycle, and keeps it in `run.inflation`.
+
+    Parameters
+    ----------
+    factor : float, default 1.03
+        The factor on the prior's anomalies to start from.
+    rate : float, default 0.001
+        How fast it adapts: the factor's logarithm moves by at most ten times this in a cycle. 0 fixes it.
+    limit : float, default 2.0
+        The factor stays between 1 and this.
+    """
+
+    factor: float = 1.03
+    rate: float = 0.001
+    limit: float = 2.0
 
     def __post_init__(self) -> None:
         positive(self.factor, "factor")
@@ -30,7 +42,20 @@ class AdaptiveInflation:
             raise ValueError(f"limit is {self.limit}; expected at least 1.")
 
     def learn(self, predicted: Array, observation: Observation) -> float:
-        """The next factor, given the predictions of the inflated prior."""
+        """The factor for the next cycle.
+
+        Parameters
+        ----------
+        predicted : ndarray of shape (members, values)
+            What the inflated prior predicts.
+        observation : Observation
+            What was measured, with independent errors and no value missing.
+
+        Returns
+        -------
+        float
+            The factor, raised if the innovations were larger than expected and lowered if not.
+        """
         if self.rate == 0:
             return self.factor
         u = np.linspace(-4.5, 4.5, 25)[:, None]
@@ -53,8 +78,8 @@ class Inflation(Protocol):
     @property
     def factor(self) -> float: ...
 
-    def after(self, predict: Callable[[], Array], observation: Observation) -> float:
-        """The next cycle's factor. `predict` gives the predictions of the inflated prior."""
+    def after(self, predicted: Array, observation: Observation) -> float:
+        """The next cycle's factor. `predicted` is by the inflated prior."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +87,7 @@ class _Fixed:
     factor: float
     adapts: ClassVar[bool] = False
 
-    def after(self, predict: Callable[[], Array], observation: Observation) -> float:
+    def after(self, predicted: Array, observation: Observation) -> float:
         return self.factor
 
 
@@ -75,8 +100,8 @@ class _Learned:
     def factor(self) -> float:
         return float(self.scheme.factor)
 
-    def after(self, predict: Callable[[], Array], observation: Observation) -> float:
-        return self.scheme.learn(predict(), observation)
+    def after(self, predicted: Array, observation: Observation) -> float:
+        return self.scheme.learn(predicted, observation)
 
 
 def as_inflation(given: object) -> Inflation:
