@@ -14,14 +14,60 @@ from .validation import as_ensemble, require_finite, shaped
 
 # %% ../../nbs/guide/checks.ipynb #c004
 def check_adjoint(
-    function: Callable[[Array], Array],  # (members, state) -> (members, outputs)
-    adjoint: Callable[[Array, Array], Array],  # adjoint(ensemble, cotangent) -> (members, state)
-    ensemble: ArrayLike,  # typical states to test at
+    function: Callable[[Array], Array],
+    adjoint: Callable[[Array, Array], Array],
+    ensemble: ArrayLike,
     *,
     tolerance: float = 1e-4,
     rng: Seed = 0,
 ) -> float:
-    """The relative mismatch of `adjoint` with finite differences. Raises ValueError above `tolerance`."""
+    """Test an adjoint against finite differences of its function.
+
+    This is the dot-product test, along one random direction for each member, with the best of five step
+    sizes.
+
+    Parameters
+    ----------
+    function : callable
+        `function(ensemble)` maps shape (members, state) to (members, outputs).
+    adjoint : callable
+        `adjoint(ensemble, cotangent)` multiplies each row of a (members, outputs) cotangent by the
+        Jacobian at its member, and returns shape (members, state).
+    ensemble : array_like, shape (members, state)
+        Typical states to test at. Their spread sets the size of the differences.
+    tolerance : float, default 1e-4
+        The largest relative mismatch that passes.
+    rng : int, numpy.random.Generator or None, default 0
+        The seed of the random directions.
+
+    Returns
+    -------
+    float
+        The relative mismatch.
+
+    Raises
+    ------
+    ValueError
+        If the mismatch is above `tolerance`, or a result is not finite or has the wrong shape.
+
+    See Also
+    --------
+    check_score : The same test for the gradient of a log-density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> states = np.random.default_rng(0).normal(size=(5, 3))
+    >>> vfp.check_adjoint(np.square, lambda x, v: 2 * x * v, states) < 1e-8
+    True
+
+    An adjoint that has lost its factor 2 is off by a half.
+
+    >>> wrong = lambda x, v: x * v
+    >>> round(vfp.check_adjoint(np.square, wrong, states, tolerance=1), 3)
+    0.5
+    """
     states = as_ensemble(ensemble, "The ensemble", least=1).astype(float)
     generator = np.random.default_rng(rng)
     spread = states.std(axis=0)
@@ -52,16 +98,52 @@ def check_adjoint(
 
 
 def check_score(
-    log_density: Callable[[Array], Array],  # (members, state) -> (members,)
-    score: Callable[[Array], Array],  # (members, state) -> (members, state)
-    ensemble: ArrayLike,  # typical states to test at
+    log_density: Callable[[Array], Array],
+    score: Callable[[Array], Array],
+    ensemble: ArrayLike,
     *,
     tolerance: float = 1e-4,
     rng: Seed = 0,
 ) -> float:
-    """The relative mismatch of `score` with the gradient of `log_density`.
+    """Test a score against finite differences of its log-density.
 
-    Raises ValueError above `tolerance`.
+    Parameters
+    ----------
+    log_density : callable
+        `log_density(ensemble)` maps shape (members, state) to (members,). If it returns several terms
+        for each member, they are summed.
+    score : callable
+        `score(ensemble)` returns the gradient of the log-density at each member, with shape (members,
+        state).
+    ensemble : array_like, shape (members, state)
+        Typical states to test at. Their spread sets the size of the differences.
+    tolerance : float, default 1e-4
+        The largest relative mismatch that passes.
+    rng : int, numpy.random.Generator or None, default 0
+        The seed of the random directions.
+
+    Returns
+    -------
+    float
+        The relative mismatch.
+
+    Raises
+    ------
+    ValueError
+        If the mismatch is above `tolerance`, or a result is not finite or has the wrong shape.
+
+    See Also
+    --------
+    check_adjoint : The same test for an operator or a model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> states = np.random.default_rng(0).normal(size=(5, 3))
+    >>> log_density = lambda x: -0.5 * (x**2).sum(axis=1)
+    >>> vfp.check_score(log_density, lambda x: -x, states) < 1e-8
+    True
     """
     return check_adjoint(
         lambda x: np.reshape(log_density(x), (len(x), -1)).sum(axis=1),

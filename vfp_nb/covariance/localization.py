@@ -35,16 +35,58 @@ def gaspari_cohn(distance: Array) -> Array:
 
 # %% ../../nbs/18_localization.ipynb #a79d7bf8
 class Localization:
-    """Where the variables are, and how far an observation reaches."""
+    """Where the variables are, and how far an observation reaches.
+
+    Pass it to a method as `localization`. The taper is Gaspari and Cohn's function with a half-width of
+    1.7788 radii: it is about 0.6 at one radius, and zero beyond 3.56. `GaussianVFP` and the `LETKF` use
+    it for R-localization, in which distant observations count for less in each local analysis. `VFP`
+    uses it for B-localization, which tapers the covariance.
+
+    Parameters
+    ----------
+    coords : array_like, shape (state,) or (state, axes)
+        The position of each variable, on Cartesian axes. Variables that share a place repeat its
+        coordinates.
+    radius : float, or array_like of shape (axes,)
+        The localization radius, in the units of `coords`: one for all axes, or one for each.
+    period : float, or sequence of float or None, optional
+        The length after which an axis wraps around, in the units of `coords`: one for all axes, or one
+        for each, with None for an axis that does not wrap. By default none does.
+    patch : float, default 0.0
+        Variables in a box with sides of this many radii share one local analysis, which is faster and
+        less accurate. With 0, only those at the same place do.
+    parameters : int, default 0
+        The number of further variables, such as a model's parameters, that have no position. They come
+        last in the state, after those of `coords`. `GaussianVFP`, `MixtureVFP`, the `ETKF` and the
+        `LETKF` accept them.
+
+    See Also
+    --------
+    Localization.sphere : Positions on the Earth.
+    tune : Choose a radius from the observations.
+
+    Examples
+    --------
+    On a ring of 40 variables, an observation of variable 0 reaches 3 places to each side.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> ring = vfp.Localization(np.arange(40), radius=1.0, period=40)
+    >>> prior = np.random.default_rng(0).normal(size=(10, 40))
+    >>> seen = vfp.Observation(3.0, vfp.GaussianError(std=1.0), [0])
+    >>> analysis = vfp.GaussianVFP(localization=ring).analyze(prior, seen, rng=0)
+    >>> print(np.flatnonzero(abs(analysis.mean - prior.mean(axis=0)) > 1e-9))
+    [ 0  1  2  3 37 38 39]
+    """
 
     def __init__(
         self,
-        coords: ArrayLike,  # (state,) or (state, axes)
-        radius: ArrayLike,  # one, or one for each axis; the taper ends at 3.56 radii
-        period: float | Sequence[float | None] | None = None,  # of the axes that wrap around
+        coords: ArrayLike,
+        radius: ArrayLike,
+        period: float | Sequence[float | None] | None = None,
         *,
-        patch: float = 0.0,  # variables in a box of this many radii share one local analysis
-        parameters: int = 0,  # this many more variables follow those of `coords`, and have no position
+        patch: float = 0.0,
+        parameters: int = 0,
     ) -> None:
         places = np.array(as_floats(coords, "coords"), dtype=float)
         self.coords = places[:, None] if places.ndim == 1 else places
@@ -61,16 +103,49 @@ class Localization:
     @classmethod
     def sphere(
         cls,
-        lat: ArrayLike,  # of each variable, in degrees
+        lat: ArrayLike,
         lon: ArrayLike,
-        radius_km: float,  # the taper ends at 3.56 times this
+        radius_km: float,
         *,
-        level: ArrayLike | None = None,  # a vertical coordinate of each variable
-        level_radius: float | None = None,  # in the units of `level`
+        level: ArrayLike | None = None,
+        level_radius: float | None = None,
         patch: float = 0.0,
         parameters: int = 0,
     ) -> Self:
-        """Localization on the Earth. Observations then have coords (lat, lon) or (lat, lon, level)."""
+        """Localization on the Earth.
+
+        Horizontal distances are chords of a sphere of radius 6371 km, so the poles and the date line
+        need no care. The `coords` of observations are then (lat, lon), or (lat, lon, level).
+
+        Parameters
+        ----------
+        lat, lon : array_like, shape (state,)
+            The position of each variable, in degrees north and east. Arrays with more axes are
+            flattened.
+        radius_km : float
+            The horizontal radius, in kilometres. The taper ends at 3.56 times this.
+        level : array_like, shape (state,), optional
+            A vertical coordinate of each variable, in any unit.
+        level_radius : float, optional
+            The vertical radius, in the unit of `level`. Give both, or neither.
+        patch : float, default 0.0
+            The side, in radii, of a box whose variables share one local analysis.
+        parameters : int, default 0
+            The number of further variables, last in the state, that have no position.
+
+        Returns
+        -------
+        Localization
+            The localization, to pass to a method.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import vfp_nb as vfp
+        >>> lat, lon = np.meshgrid([50, 51, 52], [10, 11], indexing="ij")
+        >>> len(vfp.Localization.sphere(lat, lon, radius_km=150))
+        6
+        """
         coords = _on_earth(lat, lon, level, level_radius)
         radii = [radius_km, radius_km, level_radius or 0][: coords.shape[1]]
         new = cls(coords, radii, patch=patch, parameters=parameters)

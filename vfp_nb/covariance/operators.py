@@ -20,20 +20,63 @@ from ..core.runtime import lazy, offers
 
 # %% ../../nbs/08_covariances.ipynb #d197b84e
 class Covariance(Protocol):
-    """A covariance P that acts on each row of a (members, state) array."""
+    """The protocol of a covariance P, which acts on the rows of an array and need not be a matrix.
+
+    A `Density` receives one. The `covariance` option of `VFP` takes an estimator: a function that makes
+    one from particles of shape (members, state).
+
+    See Also
+    --------
+    Shrinkage : An estimator of the package.
+    """
 
     @property
     def variance(self) -> Array:
-        """The diagonal of P."""
+        """The diagonal of P, with shape (state,)."""
 
     def apply(self, vectors: Array) -> Array:
-        """P times each row."""
+        """Multiply each row by P.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (rows, state)
+            The vectors to multiply.
+
+        Returns
+        -------
+        ndarray, shape (rows, state)
+            P times each row.
+        """
 
     def solve(self, vectors: Array) -> Array:
-        """The inverse of P times each row."""
+        """Multiply each row by the inverse of P.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (rows, state)
+            The right-hand sides.
+
+        Returns
+        -------
+        ndarray, shape (rows, state)
+            The inverse of P times each row.
+        """
 
     def noise(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` rows drawn from N(0, P)."""
+        """Draw from the Gaussian with mean zero and covariance P.
+
+        Parameters
+        ----------
+        count : int
+            The number of draws.
+        rng : numpy.random.Generator
+            The source of the draws.
+
+        Returns
+        -------
+        ndarray, shape (count, state)
+            One draw in each row.
+        """
 
 
 Estimator = Callable[[Array], Covariance]

@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .operators import Covariance
 from ..core.ensemble import Array, anomalies
+from .operators import Covariance
 
 # %% ../../nbs/21_shrinkage.ipynb #e8a5b117
 @dataclass(frozen=True)
@@ -42,11 +42,40 @@ class Shrunk:
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """The estimator that shrinks the sample covariance towards a multiple of the identity."""
+    """A covariance estimator that shrinks the sample covariance towards a multiple of the identity.
 
-    weight: float | None = None  # in (0, 1]; by default the Rao-Blackwell Ledoit-Wolf estimate
+    Pass it to `VFP` as `covariance` when there are fewer members than variables, and the variables have
+    no positions. The estimate is `(1 - weight) * P + weight * v * I`, where P is the sample covariance
+    and v its mean variance. Every variable gets the same added variance, so scale them to a common size
+    first.
+
+    Parameters
+    ----------
+    weight : float, optional
+        The share of the identity, above 0 and at most 1. By default it is the Rao-Blackwell Ledoit-Wolf
+        estimate.
+    refit : bool, default False
+        Estimate the weight anew at each step of a flow, as published, which tends to inflate the
+        analysis. By default the prior's weight is kept. It has no effect if `weight` is given.
+
+    See Also
+    --------
+    Localization : The better repair where the variables have positions.
+
+    Examples
+    --------
+    The sample variances 2 and 0 move halfway to their mean.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> particles = np.array([[-1.0, 0.0], [1.0, 0.0]])
+    >>> print(vfp.Shrinkage(0.5)(particles).variance.round(2))
+    [1.5 0.5]
+    """
+
+    weight: float | None = None
     _: KW_ONLY
-    refit: bool = False  # estimate the weight anew at each step of a flow, instead of keeping the prior's
+    refit: bool = False
 
     def __post_init__(self) -> None:
         if self.weight is not None and not 0 < self.weight <= 1:
@@ -55,6 +84,18 @@ class Shrinkage:
             )
 
     def __call__(self, particles: Array) -> Shrunk:
+        """Estimate the covariance of some particles.
+
+        Parameters
+        ----------
+        particles : ndarray, shape (members, state)
+            The sample.
+
+        Returns
+        -------
+        Covariance
+            The shrunk covariance, which is never formed as a matrix.
+        """
         members, size = particles.shape
         spread = anomalies(particles)
         gram = spread @ spread.T

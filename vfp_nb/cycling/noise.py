@@ -54,16 +54,50 @@ def _root(given: ArrayLike) -> Array:
 # %% ../../nbs/api/cycling/noise.ipynb #3f13ca9f
 @dataclass(frozen=True, eq=False)
 class NoisyModel:
-    """A model followed by noise from the run's own generator, so that restarts stay exact."""
+    """A model followed by additive noise, which stands for model error.
+
+    In `assimilate` the noise comes from the run's own generator, so a restart from a checkpoint stays
+    exact. It cannot be used with a method's `lag` or `window`, which take the model for exact. Give
+    exactly one of `std`, `cov` and `perturb`.
+
+    Parameters
+    ----------
+    model : callable
+        `model(ensemble, t0, t1)`, the model without noise.
+    std : float, or array_like of shape (state,), optional
+        The standard deviation of independent Gaussian noise, in the state's units. 0 leaves a variable
+        alone.
+    cov : array_like, shape (state, state), optional
+        The covariance of Gaussian noise. It may be singular.
+    per : float, timedelta or None, default 1.0
+        The time over which `std` or `cov` builds up: an interval twice as long gets twice the variance.
+        It must be a timedelta if the model's times are dates. With None every interval gets the same
+        noise.
+    perturb : callable, optional
+        `perturb(ensemble, t0, t1, rng)` returns the forecast `ensemble` with any other noise added.
+        `per` does not apply to it.
+
+    See Also
+    --------
+    WeakVFP : A smoother that allows for model error.
+
+    Examples
+    --------
+    Over four units of time, the noise is twice `std`.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> walk = vfp.NoisyModel(lambda x, t0, t1: x, std=0.5)
+    >>> print(walk(np.zeros((10_000, 1)), 0, 4, rng=0).std().round(1))
+    1.0
+    """
 
     model: Model
     _: KW_ONLY
-    std: ArrayLike | None = None  # a number, or one for each variable; 0 leaves a variable alone
-    cov: ArrayLike | None = None  # or a covariance matrix
-    per: Span | None = 1.0  # the time over which that much noise builds up; a timedelta if times are dates
-    perturb: Callable[[Array, Time, Time, np.random.Generator], Array] | None = (
-        None  # or (ensemble, t0, t1, rng)
-    )
+    std: ArrayLike | None = None
+    cov: ArrayLike | None = None
+    per: Span | None = 1.0
+    perturb: Callable[[Array, Time, Time, np.random.Generator], Array] | None = None
 
     def __post_init__(self) -> None:
         if sum(one is not None for one in (self.std, self.cov, self.perturb)) != 1:
@@ -79,7 +113,22 @@ class NoisyModel:
         return _stds(0.0 if self.std is None else self.std) if self.cov is None else _root(self.cov)
 
     def __call__(self, ensemble: ArrayLike, t0: Time, t1: Time, rng: Seed = None) -> Array:
-        """The noisy ensemble at `t1`. Outside `assimilate`, pass `rng`."""
+        """Advance an ensemble, and add the noise.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, state)
+            The states at `t0`.
+        t0, t1 : float or numpy.datetime64
+            The start and the end.
+        rng : int or numpy.random.Generator, optional
+            The source of the noise. Outside `assimilate` it must be given.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            The noisy states at `t1`.
+        """
         if (source := _generator.get() if rng is None else np.random.default_rng(rng)) is None:
             raise ValueError(
                 "A NoisyModel draws from the generator of a filter's run. It cannot be used with lag= or "

@@ -39,11 +39,38 @@ def series(
     run: Run,
     variable: int = 0,
     *,
-    truth: ArrayLike | None = None,  # (times, state)
-    observations: Iterable[Observation] = (),  # those that measure this variable directly are drawn
+    truth: ArrayLike | None = None,
+    observations: Iterable[Observation] = (),
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One variable's analysis mean over time, with a band of two standard deviations."""
+    """Plot one variable's analysis mean over time, with a band of two standard deviations on each side.
+
+    Parameters
+    ----------
+    run : Run
+        The result of `assimilate`.
+    variable : int, default 0
+        The variable's index in the state, from 0.
+    truth : array_like, shape (times, state), optional
+        The true states at `run.times`, to draw as a line.
+    observations : iterable of Observation, default ()
+        Those that measure this variable directly, by its index or with no operator, are drawn as dots.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn in.
+
+    Examples
+    --------
+    >>> import vfp_nb as vfp
+    >>> result = vfp.twin("lorenz63", "ETKF", cycles=20, rng=0)
+    >>> ax = vfp.plot.series(result.run, 2, truth=result.truth)
+    >>> ax.get_ylabel()
+    'variable 2'
+    """
     if not 0 <= variable < run.mean.shape[1]:
         raise ValueError(f"variable is {variable}; the run has variables 0 to {run.mean.shape[1] - 1}.")
     ax, mean, std = _axes(ax), run.mean[:, variable], run.std[:, variable]
@@ -69,7 +96,22 @@ def series(
 
 
 def ranks(counts: ArrayLike, *, ax: "Axes | None" = None, color: str = color("analysis")) -> "Axes":
-    """A rank histogram, scaled so that a flat one has height 1."""
+    """Plot a rank histogram, scaled so that a flat one has height 1.
+
+    Parameters
+    ----------
+    counts : array_like, shape (bins,)
+        The counts, as from `rank_histogram`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+    color : str, optional
+        The colour of the bars. By default it is that of the analysis in `series`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn in.
+    """
     ax, heights = _axes(ax), np.asarray(counts) / np.mean(counts)  # type: ignore[arg-type]
     ax.stairs(heights, np.arange(len(heights) + 1) - 0.5, fill=True, color=color)
     ax.axhline(1, color="k", ls=":", lw=1)
@@ -78,7 +120,25 @@ def ranks(counts: ArrayLike, *, ax: "Axes | None" = None, color: str = color("an
 
 
 def convergence(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
-    """The residual along a flow."""
+    """Plot a flow's residual, in standard deviations, against its steps on a logarithmic scale.
+
+    Parameters
+    ----------
+    analysis : Analysis
+        The result of a flow.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn in.
+
+    Raises
+    ------
+    ValueError
+        If the analysis has no residuals, as that of a Kalman filter has not.
+    """
     if not analysis.residuals:
         raise ValueError("This analysis has no residuals; only flows record them.")
     ax = _axes(ax)
@@ -89,15 +149,39 @@ def convergence(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
 
 # %% ../../nbs/guide/plots.ipynb #35c8a416
 def field(
-    values: ArrayLike,  # (rows, columns); NaN is left blank
-    x: ArrayLike | None = None,  # of the columns, or of every point
+    values: ArrayLike,
+    x: ArrayLike | None = None,
     y: ArrayLike | None = None,
     *,
-    label: str = "",  # of the colour bar
-    limit: float | None = None,  # the largest magnitude that the colours show
+    label: str = "",
+    limit: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """A map. A field of both signs gets colours that diverge from zero."""
+    """Plot a field as a map, with a colour bar.
+
+    A field of both signs gets colours that diverge from zero.
+
+    Parameters
+    ----------
+    values : array_like, shape (rows, columns)
+        The field. Points that are NaN are left grey.
+    x : array_like, shape (columns,) or (rows, columns), optional
+        The horizontal position of each column, or of every point. By default, the column's index.
+    y : array_like, shape (rows,) or (rows, columns), optional
+        The vertical position of each row, or of every point. By default, the row's index.
+    label : str, default ""
+        The label of the colour bar.
+    limit : float, optional
+        The top of the colour scale, in the field's unit. For a field of both signs the bottom is its
+        negative. By default the colours cover all the values.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn in.
+    """
     grid = np.asarray(values, dtype=float)
     if grid.ndim != 2:
         raise ValueError(f"The field has shape {grid.shape}; expected (rows, columns). Reshape the state.")

@@ -40,9 +40,40 @@ def _mean(values: Array) -> float:
 
 
 def rank_histogram(ensembles: ArrayLike, truth: ArrayLike) -> Array:
-    """How often the truth had each rank.
+    """Count how often the truth had each rank among the members.
 
-    Shapes are (..., members, state) and (..., state); ties are shared out.
+    The histogram of a calibrated ensemble is flat. A U means too little spread, a dome too much, and a
+    slope a bias.
+
+    Parameters
+    ----------
+    ensembles : array_like, shape (..., members, state)
+        One ensemble, or several, such as one for each time. Each variable of each is a case.
+    truth : array_like, shape (..., state)
+        The true values. A case whose truth is NaN or masked is left out; in all others the members must
+        be finite.
+
+    Returns
+    -------
+    ndarray, shape (members + 1,)
+        Entry k counts the cases with k members below the truth. A tie is shared among the ranks that it
+        could have had, so the counts are floats.
+
+    See Also
+    --------
+    klrh, coverage : Summaries of the histogram.
+    plot.ranks : Draw it.
+    pit : Ranks of observations, where there is no truth.
+
+    Examples
+    --------
+    Two members, at 0 and 1 in each of four variables:
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> ensemble = np.array([[0, 0, 0, 0], [1, 1, 1, 1]])
+    >>> print(vfp.rank_histogram(ensemble, [-1, 0.5, 2, 3]))
+    [1. 1. 2.]
     """
     members, true, _ = _paired(ensembles, truth)
     below, ties = (members < true).sum(axis=0), (members == true).sum(axis=0)
@@ -53,7 +84,42 @@ def rank_histogram(ensembles: ArrayLike, truth: ArrayLike) -> Array:
 
 # %% ../../nbs/05_scores.ipynb #9a2403aa
 def coverage(ensembles: ArrayLike, truth: ArrayLike, level: float = 0.9) -> float:
-    """How often the truth lay in the ensemble's central interval, which should be `level` of the time."""
+    """The share of cases in which the truth lay in the ensemble's central interval.
+
+    It comes from the ranks, so a calibrated ensemble gives `level` on average, even with few members.
+
+    Parameters
+    ----------
+    ensembles : array_like, shape (..., members, state)
+        One ensemble, or several, such as one for each time. Each variable of each is a case.
+    truth : array_like, shape (..., state)
+        The true values. A case whose truth is NaN or masked is left out; in all others the members must
+        be finite.
+    level : float, default 0.9
+        The probability of the interval, from 0 to 1.
+
+    Returns
+    -------
+    float
+        The share, or NaN if there is no case.
+
+    Raises
+    ------
+    ValueError
+        If `level` is above `(members - 1) / (members + 1)`, the probability of the members' whole
+        range. The default needs 19 members.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> rng = np.random.default_rng(0)
+    >>> ensemble, truth = rng.normal(size=(19, 5000)), rng.normal(size=5000)
+    >>> round(vfp.coverage(ensemble, truth), 1)
+    0.9
+    >>> round(vfp.coverage(ensemble / 2, truth), 1)
+    0.6
+    """
     counts = rank_histogram(ensembles, truth)
     gaps = len(counts)
     if (outside := gaps * (1 - fraction(level, "level")) / 2) < 1 - 1e-9:
@@ -68,7 +134,28 @@ def coverage(ensembles: ArrayLike, truth: ArrayLike, level: float = 0.9) -> floa
 
 
 def klrh(counts: ArrayLike) -> float:
-    """The divergence of a rank histogram from a flat one. An empty bin counts as one half."""
+    """The Kullback-Leibler divergence between a flat rank histogram and this one.
+
+    It is the mean over the bins of `log(mean count / count)`. Even a calibrated ensemble scores about
+    `members / (2 * cases)`, so compare only runs of equal length.
+
+    Parameters
+    ----------
+    counts : array_like, shape (members + 1,)
+        Counts, not frequencies, as from `rank_histogram`. An empty bin counts as one half.
+
+    Returns
+    -------
+    float
+        The divergence in nats, which is 0 for a flat histogram.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> vfp.klrh(np.array([20, 20, 20])), round(vfp.klrh([40, 10, 10]), 3)
+    (0.0, 0.231)
+    """
     filled = as_floats(counts, "counts")
     if filled.ndim != 1 or not filled.min() >= 0:
         raise ValueError("counts must be a vector of non-negative numbers, as from rank_histogram.")
@@ -77,7 +164,40 @@ def klrh(counts: ArrayLike) -> float:
 
 # %% ../../nbs/05_scores.ipynb #83b854da
 def rmse(estimate: ArrayLike, truth: ArrayLike, *, per_time: bool = False) -> float:
-    """The error of (times, state) estimates: one root over all, or with `per_time` the mean of roots."""
+    """The root mean square error of an estimate.
+
+    Parameters
+    ----------
+    estimate : array_like, shape (times, state)
+        The estimate, such as `run.mean`. Any other shape will do if the truth has it too.
+    truth : array_like, shape (times, state)
+        The true values. Those that are NaN or masked are left out.
+    per_time : bool, default False
+        Take a root over the last axis at each time, and average those, as DAPPER does. By default there
+        is one root over everything, which is never smaller if no truth is missing.
+
+    Returns
+    -------
+    float
+        The error in the state's unit, or NaN if no truth is known.
+
+    See Also
+    --------
+    spread : What the ensemble claims that this error is.
+
+    Examples
+    --------
+    An error of 1 in 99 cycles, and of 20 in the last:
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> estimate, truth = np.ones((100, 3)), np.zeros((100, 3))
+    >>> estimate[-1] = 20
+    >>> round(vfp.rmse(estimate, truth), 2)
+    2.23
+    >>> round(vfp.rmse(estimate, truth, per_time=True), 2)
+    1.19
+    """
     guess = as_floats(estimate, "The estimate")
     true = as_floats(truth, "The truth")
     if guess.shape != true.shape:
@@ -89,13 +209,60 @@ def rmse(estimate: ArrayLike, truth: ArrayLike, *, per_time: bool = False) -> fl
 
 
 def spread(std: ArrayLike) -> float:
-    """The root mean square of standard deviations, which for a calibrated ensemble matches `rmse`."""
+    """The root mean square of standard deviations, which for a calibrated ensemble is close to `rmse`.
+
+    Parameters
+    ----------
+    std : array_like
+        Standard deviations of any shape, such as `run.std`, and not the members themselves. NaN is left
+        out.
+
+    Returns
+    -------
+    float
+        The spread, in the state's unit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> vfp.spread(np.array([1.0, 7.0]))
+    5.0
+    """
     sizes = as_floats(std, "std")
     return float(np.sqrt(_mean(sizes[~np.isnan(sizes)] ** 2)))
 
 # %% ../../nbs/05_scores.ipynb #c139989d
 def crps(ensembles: ArrayLike, truth: ArrayLike) -> float:
-    """The mean continuous ranked probability score. Shapes are (..., members, state) and (..., state)."""
+    """The mean continuous ranked probability score, which judges accuracy and spread at once.
+
+    It is the members' mean distance from the truth, minus half the mean distance between all pairs of
+    members, each with itself included. This is the score of the members' empirical distribution, with
+    no correction for their number.
+
+    Parameters
+    ----------
+    ensembles : array_like, shape (..., members, state)
+        One ensemble, or several, such as one for each time. Each variable of each is a case.
+    truth : array_like, shape (..., state)
+        The true values. A case whose truth is NaN or masked is left out; in all others the members must
+        be finite.
+
+    Returns
+    -------
+    float
+        The mean over the cases, in the state's unit, or NaN if there are none. Lower is better.
+
+    Examples
+    --------
+    For one member it is the absolute error. A second, as far off on the other side, halves it.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> truth = np.zeros(1)
+    >>> vfp.crps([[1.0]], truth), vfp.crps([[1.0], [-1.0]], truth)
+    (1.0, 0.5)
+    """
     members, true, _ = _paired(ensembles, truth)
     count = len(members)
     signs = (2 * np.arange(count) - count + 1) / count**2  # for sorted members, in place of pairs
@@ -104,7 +271,37 @@ def crps(ensembles: ArrayLike, truth: ArrayLike) -> float:
 
 
 def brier(ensembles: ArrayLike, truth: ArrayLike, threshold: ArrayLike) -> float:
-    """The mean squared error of the ensemble's probability that the truth is above `threshold`."""
+    """The Brier score of the forecast that the truth is above a threshold.
+
+    It is the mean squared difference between the share of members above the threshold, and 1 or 0 for
+    whether the truth was.
+
+    Parameters
+    ----------
+    ensembles : array_like, shape (..., members, state)
+        One ensemble, or several, such as one for each time. Each variable of each is a case.
+    truth : array_like, shape (..., state)
+        The true values. A case whose truth is NaN or masked is left out; in all others the members must
+        be finite.
+    threshold : float or array_like
+        In the state's unit: a number, one for each variable, or an array with the shape of `truth`. A
+        value that equals it is not above it.
+
+    Returns
+    -------
+    float
+        The score, from 0 for perfect to 1, or NaN if there is no case.
+
+    Examples
+    --------
+    Three members of four say that it will happen, and it does.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> ensemble = np.array([[0.0], [2.0], [3.0], [4.0]])
+    >>> vfp.brier(ensemble, [5.0], threshold=1.0)
+    0.0625
+    """
     members, true, known = _paired(ensembles, truth)
     limits = as_floats(threshold, "threshold")
     if limits.shape not in ((), known.shape[-1:], known.shape):
@@ -115,14 +312,36 @@ def brier(ensembles: ArrayLike, truth: ArrayLike, threshold: ArrayLike) -> float
 
 # %% ../../nbs/05_scores.ipynb #ce3ee840
 class Innovations(NamedTuple):
-    """Observations minus predictions. An entry is NaN if there is nothing to compute it from."""
+    """Statistics of the observations minus their predictions, as a named tuple.
 
-    observed: int  # how many values were used
-    bias: float  # the mean before the analysis
-    before: float  # the root mean square before
-    after: float  # and after
-    consistency: float  # near 1 if spread and errors together explain the innovations
-    desroziers: float  # the same, but with more weight on the errors where observations are dense
+    `innovations` and `Run.innovations` return it. An entry is NaN if there is nothing to compute it
+    from. Errors with no finite variance, such as Cauchy's, are left out of both ratios.
+
+    Attributes
+    ----------
+    observed : int
+        How many values were used.
+    bias : float
+        The mean of observation minus background (O-B), in the observations' unit.
+    before : float
+        The root mean square of O-B.
+    after : float
+        The root mean square of observation minus analysis (O-A).
+    consistency : float
+        The mean of the squared O-B over its expected variance, that of the predictions plus that of the
+        error. It is near 1 if the two together explain the innovations.
+    desroziers : float
+        Desroziers' ratio, the mean of O-A times O-B over the error variance. It should be near 1 too,
+        and where observations are dense it tests mainly the errors. Skewed and censored errors and
+        counts have none.
+    """
+
+    observed: int
+    bias: float
+    before: float
+    after: float
+    consistency: float
+    desroziers: float
 
 # %% ../../nbs/05_scores.ipynb #4736fc55
 def place_among(draws: Array, values: Array, rng: np.random.Generator) -> Array:
@@ -146,7 +365,36 @@ def simulated(seen: Observation, predicted: Array, rng: np.random.Generator, lea
 
 
 def pit(ensemble: ArrayLike, observation: Observation | Sequence[Observation], rng: Seed = None) -> Array:
-    """Where each value lies in the law that `ensemble` predicts: uniform on (0, 1) if that is right."""
+    """The probability integral transform: where each value lies in the law that an ensemble predicts.
+
+    Each member simulates the observation with a draw from the error law, and the observed value is
+    ranked among those draws. If both the ensemble and the law are right, the results are uniform
+    between 0 and 1, whatever the law.
+
+    Parameters
+    ----------
+    ensemble : array_like, shape (members, state)
+        A forecast that has not yet used these observations.
+    observation : Observation or sequence of Observation
+        The observations of one time. Their laws must be able to `sample`. Correlated errors are
+        whitened first.
+    rng : int or numpy.random.Generator, optional
+        The seed of the draws, and of the random place of each value within its rank.
+
+    Returns
+    -------
+    ndarray, shape (observations,)
+        A number between 0 and 1 for each value in the order given, and NaN for one that is missing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> forecast = np.random.default_rng(0).normal(size=(2000, 4))
+    >>> seen = vfp.Observation([-9, 0, 9, np.nan], vfp.GaussianError(std=1.0))
+    >>> print(vfp.pit(forecast, seen, rng=1).round(1))
+    [0.  0.5 1.  nan]
+    """
     members, stream = as_ensemble(ensemble, "The ensemble", least=1), own_stream(np.random.default_rng(rng))
     places = np.zeros(0)
     if (seen := prepared(observation, members)) is not None:
@@ -192,7 +440,38 @@ def _statistics(seen: Observation, before: Array, after: Array, rng: np.random.G
 def innovations(
     prior: ArrayLike, analysis: ArrayLike, observation: Observation | Sequence[Observation]
 ) -> Innovations:
-    """Statistics of one analysis that need no truth. Correlated errors are whitened first."""
+    """Statistics of one analysis that need no truth.
+
+    Correlated errors are whitened first. Where an observation is not its prediction plus a symmetric
+    error, the statistics come from simulated observations, which are the same at every call.
+
+    Parameters
+    ----------
+    prior : array_like, shape (members, state)
+        The ensemble before the analysis.
+    analysis : array_like, shape (members, state)
+        The ensemble after it, such as `Analysis.ensemble`.
+    observation : Observation or sequence of Observation
+        The observations that the analysis used. Missing values are left out.
+
+    Returns
+    -------
+    Innovations
+        The bias and size of the innovations, and two ratios that should be near 1.
+
+    Examples
+    --------
+    The prior has the variance 2 and the error 2, so an innovation of 2 is just as expected.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> prior = np.array([[-1.0], [1.0]])
+    >>> seen = vfp.Observation(2.0, vfp.GaussianError(cov=2.0))
+    >>> analysis = vfp.ETKF().analyze(prior, seen, rng=0)
+    >>> found = vfp.innovations(prior, analysis.ensemble, seen)
+    >>> print(np.round([found.before, found.after, found.consistency], 2))
+    [2. 1. 1.]
+    """
     before, after = as_ensemble(prior, least=1), as_ensemble(analysis, "The analysis", least=1)
     if (seen := prepared(observation, before)) is None:
         return NOTHING

@@ -208,16 +208,37 @@ def _candidates(choices: Mapping[str, Any], groups: Groups) -> list[dict[str, An
 # %% ../../nbs/api/cycling/withholding.ipynb #49c515de
 @dataclass(frozen=True, repr=False)
 class Tuning:
-    """Settings, ranked by their score on withheld observations."""
+    """Settings, ranked by their score on withheld observations.
 
-    best: dict[str, Any]  # the value of each option that was varied
-    rows: list[
-        dict[str, Any]
-    ]  # best first: options, score, excess, excess_error, coverage, unconverged, failed
-    scored: int  # how many values each score rests on
+    `tune` and `tune_dataset` return it. Printing it gives the ranking as a table, and says if the best
+    value is at the edge of those tried.
+
+    Attributes
+    ----------
+    best : dict
+        The best value of each option that was varied.
+    rows : list of dict
+        One for each candidate, best first, ready for `pandas.DataFrame`. After the options come
+        `score`, the CRPS in units of the stated error; `excess`, how far it is above the best;
+        `excess_error`, the standard error of that; `coverage`, the share of withheld values in the 90%
+        interval; `unconverged`, the share of analyses that did not converge; and `failed`, the reason
+        for a failure or "".
+    scored : int
+        How many values each score rests on.
+    folds : int
+        The number of groups of sensors that were withheld in turn.
+    method : method or None
+        The method with the best settings. It is None from `tune_dataset`.
+    observations : list of Observation
+        The observations with the best error scale. It is empty from `tune_dataset`.
+    """
+
+    best: dict[str, Any]
+    rows: list[dict[str, Any]]
+    scored: int
     folds: int
-    method: Filter | None = None  # with the best settings
-    observations: list[Observation] = field(default_factory=list)  # with the best error scale
+    method: Filter | None = None
+    observations: list[Observation] = field(default_factory=list)
 
     def __repr__(self) -> str:
         header = [*self.best, "score", "above the best", "in 90% interval", ""]
@@ -284,24 +305,100 @@ def _ranked(plan: _Plan, candidates: list[dict[str, Any]], method: Filter, progr
 # %% ../../nbs/api/cycling/withholding.ipynb #6f0fe36f
 def tune(
     method: Filter,
-    ensemble: ArrayLike,  # the prior of one analysis, or the first ensemble of a run
+    ensemble: ArrayLike,
     observations: Observation | Iterable[Observation],
     *,
-    model: Model | None = None,  # with one, the run's forecasts are scored; without, one analysis is
-    radius: Sequence[float] | None = None,  # the values to try, here and below
+    model: Model | None = None,
+    radius: Sequence[float] | None = None,
     inflation: Sequence[float | str] | None = None,
-    error_scale: Sequence[float] | None = None,  # factors on the size of every error
-    folds: int = 5,  # groups of sensors, withheld in turn; with a model, 1 scores every value before its use
-    sensors: Sensors | None = None,  # sensors(observation): a label for each value
-    spin_up: float = 0.1,  # the share of a run's times that is not scored
-    t0: Time = 0.0,  # this and the next two as for assimilate
+    error_scale: Sequence[float] | None = None,
+    folds: int = 5,
+    sensors: Sensors | None = None,
+    spin_up: float = 0.1,
+    t0: Time = 0.0,
     time_unit: Span | None = None,
     on_failure: str = "stop",
     rng: Seed = None,
     progress: bool = False,
-    **options: Sequence[Any],  # values to try for other options of the method
+    **options: Sequence[Any],
 ) -> Tuning:
-    """Score a method on observations that it was not given, for each combination of settings."""
+    """Choose settings by cross-validation, on observations that the method was not given.
+
+    The sensors are dealt at random into folds, and each fold is withheld in turn. The score is the CRPS
+    of the predicted observations, errors included, against the withheld values. Every combination of
+    the listed values is tried with the same folds and random numbers, at the cost of a run for each
+    fold.
+
+    Parameters
+    ----------
+    method : method
+        The method, such as `GaussianVFP()`. Options that are not varied keep its values.
+    ensemble : array_like, shape (members, state)
+        The prior of one analysis, or the first ensemble of a run.
+    observations : Observation or iterable of Observation
+        Those of one time or, with a model, those of the whole run in order of time. Their laws must be
+        able to `sample`.
+    model : callable, optional
+        `model(ensemble, t0, t1)`. With one, the forecasts of a run are scored. Without, one analysis
+        is.
+    radius : sequence of float, optional
+        Localization radii to try. The method must have a localization, and these replace the radius of
+        its first axis. The other axes keep their proportion to it, except for the vertical one on a
+        sphere.
+    inflation : sequence of float or str, optional
+        Inflation factors to try, which may include "adaptive".
+    error_scale : sequence of float, optional
+        Factors to try on the size of every observation error.
+    folds : int, default 5
+        The number of groups of sensors, at least 2. With a model, 1 withholds nothing, and scores each
+        value just before it is used.
+    sensors : callable, optional
+        `sensors(observation)` returns a label, or a row of labels, for each value. Values with the same
+        label are withheld together. By default the label is a value's `coords`, or else the index of
+        its variable, or else its place among the values of its time.
+    spin_up : float, default 0.1
+        The share of a run's times that is not scored.
+    t0 : float or date, default 0.0
+        The time of the first ensemble, as for `assimilate`.
+    time_unit : timedelta, optional
+        With dates, give the model numbers in this unit, as for `assimilate`.
+    on_failure : {"stop", "replace"}, default "stop"
+        What to do with a member that blows up, as for `assimilate`. With "stop" the candidate fails,
+        and is ranked last.
+    rng : int or numpy.random.Generator, optional
+        The seed of the folds and of all draws.
+    progress : bool, default False
+        Show a progress bar.
+    **options : sequence
+        Values to try for other options of the method, such as `lag=[0, 4]`.
+
+    Returns
+    -------
+    Tuning
+        The ranking, with the best method and observations.
+
+    Raises
+    ------
+    ValueError
+        If a setting is not valid, there are too few sensors, or every candidate fails.
+
+    See Also
+    --------
+    tune_dataset : The same for an xarray prior and a table of observations.
+
+    Examples
+    --------
+    The errors are stated as 1, and are really 3.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> rng = np.random.default_rng(0)
+    >>> prior = rng.normal(size=(30, 300))
+    >>> values = rng.normal(size=300) + 3 * rng.normal(size=300)
+    >>> seen = vfp.Observation(values, vfp.GaussianError(std=1.0))
+    >>> vfp.tune(vfp.ETKF(), prior, seen, error_scale=[1, 3, 9], rng=0).best
+    {'error_scale': 3}
+    """
     prior, generator = as_ensemble(ensemble, "The ensemble"), np.random.default_rng(rng)
     given = as_list(list(observations) if isinstance(observations, Iterable) else observations)
     if model is None and len({one.time for one in given} - {None}) > 1:

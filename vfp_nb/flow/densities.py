@@ -9,15 +9,45 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..covariance.operators import Covariance, Dense
 from ..core.ensemble import Array, center
 from ..core.validation import as_floats, positive
+from ..covariance.operators import Covariance, Dense
 from .drift import Score
 
 # %% ../../nbs/07_densities.ipynb #de855567
 @dataclass(frozen=True, kw_only=True)
 class Gaussian:
-    """A Gaussian fitted to the particles or, as a prior, one with a stated mean and covariance."""
+    """A Gaussian density, fitted to the particles or with a stated mean and covariance.
+
+    It is the default for both densities of a `VFP`, and the G of labels such as "VFP(GG)". Only the
+    prior can have stated moments. The ensemble is then just the flow's starting point, and the method
+    can have neither bounds nor inflation.
+
+    Parameters
+    ----------
+    mean : array_like, shape (state,), optional
+        The mean. By default it is the particles'.
+    cov : array_like, shape (state, state), optional
+        The covariance, symmetric and positive definite. Give both `mean` and `cov`, or neither.
+
+    See Also
+    --------
+    GaussianError : Gaussian errors of observations.
+
+    Examples
+    --------
+    The prior N(0, 1) and an observation of 2 with unit error give N(1, 0.5), wherever the particles
+    start.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> start = np.random.default_rng(0).normal(5, 3, size=(30, 1))
+    >>> seen = vfp.Observation(2.0, vfp.GaussianError(std=1.0))
+    >>> flow = vfp.VFP(prior=vfp.Gaussian(mean=[0.0], cov=[[1.0]]))
+    >>> analysis = flow.analyze(start, seen, rng=0)
+    >>> print(analysis.mean.round(1), (analysis.std**2).round(1))
+    [1.] [0.5]
+    """
 
     mean: ArrayLike | None = None
     cov: ArrayLike | None = None
@@ -72,7 +102,17 @@ def _laplace_score(particles: Array, covariance: Covariance, tail: float = 1.0, 
 
 @dataclass(frozen=True)
 class Laplace:
-    """The multivariate Laplace density with the particles' mean and covariance."""
+    """The multivariate Laplace density with the particles' mean and covariance.
+
+    As the `prior` of a `VFP`, its heavy tails make the forecast yield to an observation that
+    contradicts it. Its sharp peak slows the flow. As the `current` density it gathers the particles on
+    a shell, so avoid it there. It is the L of labels such as "VFP(LG)".
+
+    See Also
+    --------
+    Huber : The same tails with a rounded peak.
+    LaplaceError : Laplace errors of observations.
+    """
 
     def fit(self, particles: Array, covariance: Covariance) -> Score:
         return _laplace_score(particles, covariance)
@@ -80,10 +120,26 @@ class Laplace:
 
 @dataclass(frozen=True, kw_only=True)
 class Huber:
-    """Gaussian near the centre and Laplace in the tails."""
+    """A density that is Gaussian near the particles' mean and Laplace in the tails.
 
-    tail: float = 1.0  # the factor on the Laplace score
-    core: float = 1.0  # the factor on the Gaussian score
+    Its score is the Gaussian one times `min(tail * w, core)`, where `w` is the ratio of the Laplace
+    score to the Gaussian one. Use it as the `prior` of a `VFP` if the forecast sometimes fails and the
+    observations can be trusted. It is the H of labels such as "VFP(HG)".
+
+    Parameters
+    ----------
+    tail : float, default 1.0
+        The factor on the Laplace score. Positive.
+    core : float, default 1.0
+        The factor on the Gaussian score. Positive.
+
+    See Also
+    --------
+    HuberError : Huber errors of observations.
+    """
+
+    tail: float = 1.0
+    core: float = 1.0
 
     def __post_init__(self) -> None:
         positive(self.tail, "tail")
@@ -95,7 +151,17 @@ class Huber:
 # %% ../../nbs/07_densities.ipynb #c010
 @dataclass(frozen=True)
 class Cauchy:
-    """Independent Cauchy densities, one for each variable."""
+    """Independent Cauchy densities, one for each variable.
+
+    Each is centred on the particles' mean. Its scale is 0.6745 standard deviations, which gives it the
+    quartiles of a Gaussian. Correlations are ignored. As the prior it has no finite variance, so the
+    spread of a variable that is not observed keeps growing, and the flow does not converge. It is the C
+    of labels such as "VFP(CG)".
+
+    See Also
+    --------
+    CauchyError : Cauchy errors of observations.
+    """
 
     def fit(self, particles: Array, covariance: Covariance) -> Score:
         mean, scale_squared = center(particles), 0.6745**2 * covariance.variance

@@ -36,12 +36,32 @@ class _ShapedNoise:
 
 @dataclass(frozen=True)
 class Diffusion:
-    """Noise with `scale` times the square root of a covariance."""
+    """Noise in a flow, shaped like a covariance of the state.
+
+    Over a synthetic time `dt` it adds noise of covariance `scale**2 * dt * S`, where `source` chooses
+    S. The drift offsets the noise, so it breaks up clumps of members and does not inflate their spread.
+
+    Parameters
+    ----------
+    scale : float, default 0.1
+        The factor on the square root of S, the paper's alpha. Zero or more.
+    source : {"prior", "current", "posterior"} or array_like, default "prior"
+        S is the covariance of the prior, that of the moving particles, or the Gauss-Newton estimate of
+        the posterior's. An array of shape (samples, state) is a climatology, whose covariance is used.
+        S is localized or shrunk if the method is.
+    noise : bool, default True
+        If False, keep the diffusion tensor in the drift and draw no noise. A Langevin flow then climbs
+        to a mode of the posterior.
+
+    See Also
+    --------
+    StateDiffusion : Noise whose size depends on the state.
+    """
 
     scale: float = 0.1
-    source: Literal["prior", "current", "posterior"] | ArrayLike = "prior"  # or sample states
+    source: Literal["prior", "current", "posterior"] | ArrayLike = "prior"
     _: KW_ONLY
-    noise: bool = True  # False keeps D in the drift and draws nothing, so a Langevin flow optimizes
+    noise: bool = True
 
     def __post_init__(self) -> None:
         positive(self.scale, "The diffusion's scale", or_zero=True)
@@ -90,10 +110,28 @@ def stir(cloud: Cloud, duration: float, gaussian: bool, rng: np.random.Generator
 # %% ../../nbs/10_diffusion.ipynb #4cb9157c
 @dataclass(frozen=True)
 class StateDiffusion:
-    """Noise whose size depends on the state."""
+    """Noise in a flow, whose size depends on the state.
 
-    sigma: Callable[[Array], Array]  # ensemble -> (members, state) if diagonal, else (members, state, noises)
-    divergence: Callable[[Array], Array] | None = None  # ensemble -> the divergence of sigma sigma' / 2
+    Each particle gets the noise `sigma(x) dW`, and the drift offsets it. The prior must have full rank:
+    more members than variables, and none of them constant.
+
+    Parameters
+    ----------
+    sigma : callable
+        `sigma(ensemble)` returns an array of shape (members, state) for independent noise in each
+        variable, or (members, state, noises) for a matrix at each particle.
+    divergence : callable, optional
+        `divergence(ensemble)` returns the divergence of `sigma @ sigma.T / 2` at each particle, with
+        shape (members, state). By default it comes from central differences, at two calls of `sigma`
+        for each variable.
+
+    See Also
+    --------
+    Diffusion : Noise that is the same for all particles.
+    """
+
+    sigma: Callable[[Array], Array]
+    divergence: Callable[[Array], Array] | None = None
 
     def matrices(self, x: Array) -> Array:
         sigma = np.asarray(self.sigma(x), dtype=float)

@@ -20,16 +20,52 @@ Score = Callable[[Array], Array]  # (members, state) -> the gradient of a log-de
 
 # %% ../../nbs/06_optimal_drift.ipynb #e1bdbd7f
 class Noise(Protocol):
-    """A diffusion at one moment of a flow."""
+    """The protocol of a diffusion at one moment of a flow.
+
+    A `NoiseSource` returns one for each cloud. It gives the diffusion tensor D, which may differ from
+    particle to particle. Over a step of length `dt`, the noise has the covariance `2 * D * dt`.
+
+    See Also
+    --------
+    NoiseSource : What to pass to `VFP` as `diffusion`.
+    """
 
     def tensor(self, vectors: Array) -> Array:
-        """D times each row."""
+        """Multiply each row by the diffusion tensor D of its particle.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (members, state)
+            One vector for each particle.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            D times each row.
+        """
 
     def divergence(self) -> Array | float:
-        """d at each particle."""
+        """The divergence of the diffusion tensor, which the drift adds to offset uneven noise.
+
+        Returns
+        -------
+        ndarray of shape (members, state), or float
+            The divergence at each particle. It is 0.0 if D does not depend on the state.
+        """
 
     def sample(self, rng: np.random.Generator) -> Array:
-        """For each particle, a draw with covariance 2 D."""
+        """Draw the noise of one unit of synthetic time.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The source of the draws.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            For each particle, a draw with mean zero and covariance 2 D.
+        """
 
 # %% ../../nbs/06_optimal_drift.ipynb #778059c4
 def optimal_drift(posterior_score: Array, current_score: Array, metric: Score, noise: Noise | None) -> Array:
@@ -39,31 +75,125 @@ def optimal_drift(posterior_score: Array, current_score: Array, metric: Score, n
 
 # %% ../../nbs/06_optimal_drift.ipynb #6d5874b9
 class Density(Protocol):
-    """A family of densities."""
+    """The protocol of a family of densities that can be fitted to particles.
+
+    Any object with this `fit` can be the `prior` or the `current` density of a `VFP`.
+
+    See Also
+    --------
+    Gaussian, Kernel : Densities of the package.
+    check_score : Test a score against its log-density.
+
+    Examples
+    --------
+    A prior without correlations leaves the mean of an unobserved variable alone.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> class Independent:
+    ...     def fit(self, particles, covariance):
+    ...         mean = particles.mean(axis=0)
+    ...         return lambda x: (mean - x) / covariance.variance
+    >>> rng = np.random.default_rng(0)
+    >>> prior = rng.multivariate_normal([5, 5], [[1, 0.5], [0.5, 1]], 100)
+    >>> seen = vfp.Observation(7.0, vfp.GaussianError(std=1.0), [0])
+    >>> analysis = vfp.VFP(prior=Independent()).analyze(prior, seen, rng=0)
+    >>> print(abs(analysis.mean - prior.mean(axis=0)).round(1))
+    [1. 0.]
+    """
 
     def fit(self, particles: Array, covariance: Covariance) -> Score:
-        """The score of the density fitted to `particles`, whose estimated covariance is given."""
+        """Fit the density to particles, and return its score.
+
+        Parameters
+        ----------
+        particles : ndarray, shape (members, state)
+            The sample to fit.
+        covariance : Covariance
+            The particles' covariance from the method's estimator, so localized or shrunk if the method
+            is.
+
+        Returns
+        -------
+        callable
+            `score(x)`, the gradient of the log-density at each row of `x`, with the shape of `x`.
+        """
 
 
 class Metric(Protocol):
-    """The matrix that turns a gradient into a velocity."""
+    """The protocol of a metric: the positive definite matrix that turns a gradient into a velocity.
+
+    Any object with this `at` can be the `metric` of a `VFP`.
+
+    See Also
+    --------
+    GaussNewton : The default metric.
+    """
 
     def at(self, cloud: "Cloud") -> Score:
-        """The function that multiplies each row by the metric."""
+        """The metric at one moment of a flow.
+
+        Parameters
+        ----------
+        cloud : Cloud
+            The particles at that moment.
+
+        Returns
+        -------
+        callable
+            A function that multiplies each row of a (members, state) array by the metric.
+        """
 
 
 class NoiseSource(Protocol):
-    """A diffusion."""
+    """The protocol of a diffusion.
+
+    Any object with this `at` can be the `diffusion` of a `VFP`.
+
+    See Also
+    --------
+    Diffusion, StateDiffusion : Diffusions of the package.
+    """
 
     def at(self, cloud: "Cloud") -> Noise:
-        """The diffusion for these particles."""
+        """The diffusion at one moment of a flow.
+
+        Parameters
+        ----------
+        cloud : Cloud
+            The particles at that moment.
+
+        Returns
+        -------
+        Noise
+            The diffusion tensor at these particles, with its divergence and its draws.
+        """
 
 
 class Regularizer(Protocol):
-    """A force between particles."""
+    """The protocol of a force between particles.
+
+    Any object with this `force` can be the `regularizer` of a `VFP`.
+
+    See Also
+    --------
+    Coulomb : A repulsion between particles.
+    """
 
     def force(self, cloud: "Cloud") -> Array:
-        """What to add to the posterior's score at each particle."""
+        """The force on each particle.
+
+        Parameters
+        ----------
+        cloud : Cloud
+            The particles. Its `posterior_score`, `gradient` and `drift` include this force, so they
+            cannot be read here.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            What to add to the posterior's score, in the inverse of the state's units.
+        """
 
 
 @runtime_checkable
@@ -124,21 +254,21 @@ class _Fitted:
     flow: Flow
     particles: Array
     time: float = 0.0
-    last_fit: Score | None = None  # the density of the step before, from which an iterative fit can start
+    last_fit: Score | None = None
 
     @lazy
     def deviations(self) -> Array:
-        """Each particle minus the mean."""
+        """Each particle minus the mean, with shape (members, state)."""
         return self.particles - center(self.particles)
 
     @lazy
     def covariance(self) -> Covariance:
-        """The particles' covariance, from the flow's estimator."""
+        """The particles' `Covariance`, from the method's estimator."""
         return self.flow.estimator(self.particles)
 
     @lazy
     def density(self) -> Score:
-        """The score of the density fitted to the particles, as a function."""
+        """The score of the current density as a function, which gives zeros if the flow has none."""
         if self.flow.current is None:
             return np.zeros_like
         fit = self.last_fit.refit if offers(self.last_fit, Refittable) else self.flow.current.fit
@@ -146,23 +276,42 @@ class _Fitted:
 
     @lazy
     def current_score(self) -> Array:
-        """That score at each particle."""
+        """The current density's score at each particle, with shape (members, state)."""
         return self.density(self.particles)
 
 # %% ../../nbs/06_optimal_drift.ipynb #f6986ba7
 @dataclass
 class Cloud(_Fitted):
-    """Particles at one moment of a flow."""
+    """The particles at one moment of a flow, with everything that follows from them.
+
+    A flow hands a cloud to its metric, diffusion, regularizer, integrator and stopping rule. Each
+    property is computed when it is first read, and then kept, so do not change the particles in place:
+    use `moved`.
+
+    Attributes
+    ----------
+    flow : Flow
+        The parts of the flow, such as `flow.target`, the posterior's score as a function, and
+        `flow.prior_covariance`.
+    particles : ndarray, shape (members, state)
+        The positions. If the prior's covariance is singular, there are fewer columns than variables:
+        the flow moves in standardized coordinates of the members' span or, with a localization or an
+        estimator, in the variables that are not constant.
+    time : float
+        The synthetic time since the flow began. It is infinite after an infinite step of `REM`.
+    last_fit : callable or None
+        The `density` of the step before, from which an iterative fit can start.
+    """
 
     @lazy
     def posterior_score(self) -> Array:
-        """The target's score at each particle, plus the regularizer's force."""
+        """The posterior's score plus the regularizer's force, with shape (members, state)."""
         score = self.flow.target(self.particles)
         return score if self.flow.regularizer is None else score + self.flow.regularizer.force(self)
 
     @lazy
     def posterior_covariance(self) -> Covariance:
-        """A guess at the target's covariance."""
+        """An estimate of the posterior's `Covariance`, from the curvature of its log-density."""
         score, target = self.posterior_score, self.flow.target
         return (
             target.covariance(self.particles)
@@ -172,27 +321,50 @@ class Cloud(_Fitted):
 
     @lazy
     def noise(self) -> Noise | None:
-        """The diffusion at this moment, if there is one."""
+        """The `Noise` at this moment, or None if the flow has no diffusion."""
         return None if self.flow.diffusion is None else self.flow.diffusion.at(self)
 
     @lazy
     def gradient(self) -> Array:
-        """The posterior's score minus the current one."""
+        """The posterior's score minus the current one, with shape (members, state)."""
         return np.asarray(self.posterior_score - self.current_score)
 
     @lazy
     def drift(self) -> Array:
-        """The optimal drift at each particle."""
+        """The optimal drift, which is each particle's velocity, with shape (members, state)."""
         return optimal_drift(self.posterior_score, self.current_score, self.flow.metric.at(self), self.noise)
 
     def moved(self, displacement: Array, duration: float) -> "Cloud":
-        """The cloud after a step."""
+        """The cloud after a step.
+
+        Parameters
+        ----------
+        displacement : ndarray, shape (members, state)
+            What to add to the particles.
+        duration : float
+            The length of the step in synthetic time.
+
+        Returns
+        -------
+        Cloud
+            A new cloud in the same flow. This one is unchanged.
+        """
         return Cloud(self.flow, self.particles + displacement, self.time + duration, self.density)
 
     def is_sound(self, with_drift: bool = True) -> bool:
         """Whether the scores and the drift exist here.
 
         A trial step may blow a model up, or flatten the cloud.
+
+        Parameters
+        ----------
+        with_drift : bool, default True
+            If False, test only the scores, which saves computing the drift.
+
+        Returns
+        -------
+        bool
+            True if they can be computed and are finite.
         """
         try:
             return isfinite(self.gradient.ravel().dot((self.drift if with_drift else self.gradient).ravel()))

@@ -60,18 +60,59 @@ def _explicit_move(cloud: Cloud, step: float) -> Array:
 
 # %% ../../nbs/11_rem.ipynb #0312cc81
 class Integrator(Protocol):
-    """A way to step a flow."""
+    """The protocol of a way to step a flow.
+
+    Any object with this `steps` can be the `integrator` of a `VFP`.
+
+    See Also
+    --------
+    REM, EulerMaruyama, Adam, Metropolis : Integrators of the package.
+    """
 
     def steps(self, cloud: Cloud, rng: np.random.Generator) -> Iterator[Cloud]:
-        """The cloud after each step, for as long as it is asked."""
+        """Step a cloud for as long as the caller asks.
+
+        If the iterator ends before the stopping rule is met, the analysis has not converged.
+
+        Parameters
+        ----------
+        cloud : Cloud
+            Where the flow starts.
+        rng : numpy.random.Generator
+            The source of any noise.
+
+        Returns
+        -------
+        iterator of Cloud
+            The cloud after each accepted step.
+        """
 
 # %% ../../nbs/11_rem.ipynb #933e5493
 @dataclass(frozen=True, kw_only=True)
 class EulerMaruyama:
-    """Explicit steps."""
+    """Explicit Euler-Maruyama steps.
 
-    step: float | None = None  # the largest step, or under "norm" control the first; None adapts freely
-    control: Control = "overshoot"  # or "norm", or None for a fixed step
+    A step costs one evaluation of the drift, but a stiff flow needs many. It is the default for the
+    Stein metrics.
+
+    Parameters
+    ----------
+    step : float, optional
+        The first and largest step, in synthetic time; under "norm" control, only the first. By default
+        the first step moves the particles by about half their spread, and later ones adapt freely.
+    control : {"overshoot", "norm", None}, default "overshoot"
+        How the step adapts. "overshoot" refuses a step that goes far past the minimum along its
+        direction. "norm" refuses one that raises the norm of the drift, as the particle flow filter
+        does. None keeps `step`, which must then be given, and shortens it only where the result is not
+        finite.
+
+    See Also
+    --------
+    REM : Linearly implicit steps, for stiff flows.
+    """
+
+    step: float | None = None
+    control: Control = "overshoot"
 
     def __post_init__(self) -> None:
         positive(1.0 if self.step is None else min(self.step, 1.0), "step")
@@ -96,10 +137,37 @@ def _stirred(cloud: Cloud, rng: np.random.Generator) -> Cloud:
 
 @dataclass(frozen=True, kw_only=True)
 class REM(EulerMaruyama):
-    """Rosenbrock-Euler-Maruyama: linearly implicit in the drift, explicit in the noise."""
+    """Rosenbrock-Euler-Maruyama steps: linearly implicit in the drift, explicit in the noise.
+
+    Long steps are stable, and an infinite one is a step of Newton's method. An approximate Jacobian
+    costs steps, and does not change where the particles can rest. `REM()` is the default for the
+    `GaussNewton` metric.
+
+    Parameters
+    ----------
+    step : float, optional
+        The first and largest step, in synthetic time. With the "gauss-newton" Jacobian the default is
+        infinite, or 1 if there is a regularizer or noise that is not split off. With the others it
+        adapts freely.
+    control : {"overshoot", "norm", None}, default "overshoot"
+        How the step adapts, as for `EulerMaruyama`. None needs a `step`.
+    jacobian : {"gauss-newton", "gmres", "block"}, default "gauss-newton"
+        "gauss-newton" is known in closed form, and holds only in the `GaussNewton` metric. "gmres"
+        solves with the full Jacobian, as published, at tens of evaluations of the drift for each step.
+        "block" freezes the densities and differences a Jacobian for each particle; it cannot be used
+        with a Stein metric.
+    split : bool, optional
+        Apply the diffusion first, for at most one unit of synthetic time, and then descend without
+        noise. Otherwise long noisy steps inflate the spread. By default it is True only with the
+        "gauss-newton" Jacobian. A Langevin flow is never split.
+
+    See Also
+    --------
+    Metropolis : Long steps without bias, for a Langevin flow.
+    """
 
     jacobian: Literal["gauss-newton", "gmres", "block"] = "gauss-newton"
-    split: bool | None = None  # stir first, then descend without noise; by default only with "gauss-newton"
+    split: bool | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,7 +187,16 @@ class REM(EulerMaruyama):
 # %% ../../nbs/11_rem.ipynb #c015
 @dataclass(frozen=True, kw_only=True)
 class Adam:
-    """Kingma and Ba's adaptive steps, in units of each variable's spread."""
+    """Kingma and Ba's adaptive steps, in units of each variable's spread.
+
+    Any diffusion is applied once, before a descent without noise. It cannot step a noisy Langevin flow.
+
+    Parameters
+    ----------
+    step : float, default 0.1
+        About how far a particle moves in each variable at each step, in standard deviations of the
+        particles.
+    """
 
     step: float = 0.1
 

@@ -41,11 +41,33 @@ def local_sums(taper: Matrix, squares: Array) -> Array:
 # %% ../../nbs/15_kernels.ipynb #c98adda8
 @dataclass(frozen=True, kw_only=True)
 class Kernel:
-    """A Gaussian kernel around each particle."""
+    """A kernel density estimate, with a Gaussian kernel around each particle.
 
-    bandwidth: float = 1.0  # the factor on Scott's rule for the kernel's covariance
-    full: bool = False  # follow the particles' correlations, instead of their variances alone
-    shrink: bool = False  # draw the centres in, so that the density has the particles' variance
+    It suits a bent or split forecast of a few variables, with a hundred members or more. The cost of a
+    step grows with the square of the members. Under localization, unless `full` is set, each variable
+    has its own estimate from its neighbourhood. It is the K of labels such as "VFP(KK)".
+
+    Parameters
+    ----------
+    bandwidth : float, default 1.0
+        The factor on Scott's rule. The kernel's covariance is the particles' times
+        `bandwidth * members ** (-2 / (state + 4))`.
+    full : bool, default False
+        Give the kernel the particles' correlations, and not their variances alone.
+    shrink : bool, default False
+        Draw the centres towards the mean, so that the density has the particles' variance. Otherwise it
+        is wider than they are, which inflates a prior and, as the current density, narrows the
+        analysis.
+
+    See Also
+    --------
+    Mixture : A few Gaussians in place of one for each particle.
+    MixtureVFP : A kernel prior whose weights are updated too.
+    """
+
+    bandwidth: float = 1.0
+    full: bool = False
+    shrink: bool = False
 
     def __post_init__(self) -> None:
         positive(self.bandwidth, "bandwidth")
@@ -109,7 +131,20 @@ class _FittedMixture:
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture:
-    """A few Gaussians, each with its own weight, mean and covariance."""
+    """A mixture of a few Gaussians, fitted by expectation-maximization.
+
+    Each component has its own weight, mean and full covariance, so it cannot be used with localization
+    or shrinkage. It suits a few well separated clusters, and is the M of labels such as "VFP(MG)".
+
+    Parameters
+    ----------
+    components : int, default 2
+        The number of Gaussians.
+
+    See Also
+    --------
+    Kernel : One Gaussian for each particle.
+    """
 
     components: int = 2
 

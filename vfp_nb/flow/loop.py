@@ -78,19 +78,47 @@ Watcher = Callable[[Cloud, float], bool]  # called with each cloud and its resid
 
 
 class StoppingRule(Protocol):
-    """A test for the end of a flow."""
+    """The protocol of a test for the end of a flow.
+
+    Any object with this `watch` can be the `stop` of a `VFP`.
+
+    See Also
+    --------
+    Settled, Mixed, MeanChange : Rules of the package.
+    """
 
     def watch(self) -> Watcher:
-        """A fresh test for one flow, which may remember what it has seen."""
+        """A fresh test for one flow, which may remember what it has seen.
+
+        Returns
+        -------
+        callable
+            `test(cloud, residual)`, which is called at the start and after each step, and returns True
+            to stop. The residual is how far the mean and the spread are from rest, in standard
+            deviations.
+        """
 
 
 @dataclass(frozen=True)
 class Settled:
-    """Stop when mean and spread are at rest."""
+    """Stop a flow when its mean and spread are at rest.
 
-    tolerance: float | None = None  # in standard deviations; by default 0.01, and 0.03 if tapered or shrunk
+    The test is on the residual, the distance from rest that `Analysis.residuals` records. It is the
+    default rule, except for a noisy Langevin flow.
+
+    Parameters
+    ----------
+    tolerance : float, optional
+        The residual to get below, in standard deviations. The default is 0.01, or 0.03 if the
+        covariance is localized or shrunk. With 0 the flow runs out of steps.
+    patience : int, default 10
+        For a noisy flow, whose residual never vanishes: how many steps in all it must spend within
+        `tolerance` plus twice its sampling error.
+    """
+
+    tolerance: float | None = None
     _: KW_ONLY
-    patience: int = 10  # steps that a noisy flow must spend within its sampling error
+    patience: int = 10
 
     def __post_init__(self) -> None:
         positive(self.tolerance or 0.0, "tolerance", or_zero=True)
@@ -113,7 +141,17 @@ class Settled:
 # %% ../../nbs/api/flow/loop.ipynb #c012
 @dataclass(frozen=True)
 class Mixed:
-    """Stop a noisy flow when its particles have forgotten their positions `rounds` times over."""
+    """Stop a noisy flow when its particles have forgotten their positions.
+
+    The mean and the spread must first be right to within their sampling error. Particles that are
+    trapped in separate modes never forget, and the flow then reports that it did not converge. It is
+    the default rule for a noisy Langevin flow.
+
+    Parameters
+    ----------
+    rounds : int, default 1
+        How many times over the particles must lose their correlation with where they were.
+    """
 
     rounds: int = 1
 
@@ -143,7 +181,20 @@ class Mixed:
 
 @dataclass(frozen=True)
 class MeanChange:
-    """The published rule: stop when the mean's speed in synthetic time is below `tolerance`."""
+    """Stop a flow when its mean moves slowly, which is the published rule.
+
+    It does not look at the spread, so it can stop while that is still wrong.
+
+    Parameters
+    ----------
+    tolerance : float
+        The speed to get below: the Euclidean length of the mean's change, for each unit of synthetic
+        time. An infinite step counts as one unit. The length is in the units of `Cloud.particles`.
+
+    See Also
+    --------
+    Settled : A rule without units, which tests the spread too.
+    """
 
     tolerance: float
 

@@ -9,16 +9,24 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from ..core.ensemble import Array, center
-from ..covariance.localization import Geometry, Localization
-from ..observing.quadrature import log_ratio
-from ..covariance.schur import Schur
 from ..core.validation import positive
+from ..covariance.localization import Geometry, Localization
+from ..covariance.schur import Schur
 from .drift import Cloud, Metric, Score
+from ..observing.quadrature import log_ratio
 
 # %% ../../nbs/09_metrics.ipynb #c007
 @dataclass(frozen=True)
 class Identity:
-    """The paper's metric. It depends on the units of the variables."""
+    """The identity matrix as the metric, as in the paper.
+
+    The flow then depends on the units of the variables, and is stiff if the posterior is much narrower
+    in some directions than in others. `VFP` steps it with `REM(jacobian="gmres")` by default.
+
+    See Also
+    --------
+    GaussNewton : The default metric, which has neither fault.
+    """
 
     def at(self, cloud: Cloud) -> Score:
         return np.asarray
@@ -26,7 +34,11 @@ class Identity:
 
 @dataclass(frozen=True)
 class GaussNewton:
-    """An estimate of the posterior's covariance as the metric."""
+    """The Gauss-Newton estimate of the posterior's covariance as the metric.
+
+    It is the default of `VFP`. All directions converge at about the same rate, whatever the units of
+    the variables, and `REM()` can take long steps at the cost of explicit ones.
+    """
 
     def at(self, cloud: Cloud) -> Score:
         return cloud.posterior_covariance.apply
@@ -34,7 +46,15 @@ class GaussNewton:
 
 @dataclass(frozen=True)
 class CurrentCovariance:
-    """The particles' covariance as the metric, from the method's own estimator."""
+    """The particles' covariance as the metric.
+
+    It comes from the method's estimator, so it is localized or shrunk if the method is. With sharp
+    observations the flow is stiff until the particles have drawn together.
+
+    See Also
+    --------
+    GaussNewton : The default metric.
+    """
 
     def at(self, cloud: Cloud) -> Score:
         return cloud.covariance.apply
@@ -42,7 +62,16 @@ class CurrentCovariance:
 # %% ../../nbs/09_metrics.ipynb #c008
 @dataclass(frozen=True)
 class TaperedCovariance:
-    """The particles' covariance times a taper as the metric, whatever the densities use."""
+    """The particles' covariance times a taper as the metric, whatever the densities use.
+
+    Each variable then responds only to gradients nearby. Unless the method itself has a localization or
+    an estimator of the covariance, this needs more members than variables.
+
+    Parameters
+    ----------
+    localization : Localization
+        The positions of the variables, and the radius of the taper.
+    """
 
     localization: Localization
 
@@ -58,7 +87,17 @@ class TaperedCovariance:
 # %% ../../nbs/09_metrics.ipynb #c013
 @dataclass(frozen=True)
 class Langevin:
-    """The diffusion tensor as the metric, which removes the current density from the drift."""
+    """The diffusion tensor as the metric, which gives Langevin dynamics.
+
+    The current density cancels from the drift, so the particles can take any shape, at the price of
+    sampling noise. Give the `VFP` a `diffusion` that is not zero, and `current=None`.
+
+    See Also
+    --------
+    Metropolis : The usual integrator of such a flow.
+    Mixed : Its stopping rule.
+    sample : A Langevin flow to any density.
+    """
 
     def at(self, cloud: Cloud) -> Score:
         if cloud.noise is None:
@@ -68,7 +107,18 @@ class Langevin:
 # %% ../../nbs/09_metrics.ipynb #c015
 @dataclass(frozen=True)
 class Renyi:
-    """Descent of the Rényi divergence of this order, in another metric. Order 1 is KL."""
+    """A metric that makes the flow descend a Rényi divergence in place of Kullback-Leibler's.
+
+    Each particle's velocity is weighted by `(q / p) ** (order - 1)`, where q is the current density and
+    p the posterior. The weights are clipped, and scaled to have the mean `order`.
+
+    Parameters
+    ----------
+    order : float
+        The order of the divergence. Positive; 1 gives the Kullback-Leibler divergence.
+    metric : Metric, default GaussNewton()
+        The metric to weight. It cannot be a Langevin or Stein metric.
+    """
 
     order: float
     _: KW_ONLY

@@ -45,7 +45,12 @@ def _tamed(score: Array, pull: Array, offset: Array, limit: float) -> tuple[Arra
 
 @dataclass(frozen=True)
 class Metropolis:
-    """Metropolis-adjusted steps for a Langevin flow. The step size adapts by itself."""
+    """Metropolis-adjusted steps for a Langevin flow.
+
+    Each particle's move is accepted or refused, which removes the bias of long steps. The step size
+    adapts by itself, and a step costs three evaluations of the score. It is the default for a noisy
+    flow in the `Langevin` metric, and cannot be used with a regularizer or a `StateDiffusion`.
+    """
 
     def steps(self, cloud: Cloud, rng: np.random.Generator) -> Iterator[Cloud]:
         step, (members, size) = 0.5, cloud.particles.shape

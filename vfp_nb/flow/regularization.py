@@ -18,12 +18,26 @@ from .kernels import differences, local_sums
 # %% ../../nbs/17_regularization.ipynb #19aec07a
 @dataclass(frozen=True)
 class Coulomb:
-    """An electrostatic repulsion between particles."""
+    """An electrostatic repulsion between particles, as the `regularizer` of a `VFP`.
 
-    strength: float = 0.01  # beta at the start
+    It opens up clumps of members in a few dimensions. Distances are in standard deviations of the
+    particles. While the force lasts it widens the ensemble, so by default it fades. The cost of a step
+    grows with the square of the members.
+
+    Parameters
+    ----------
+    strength : float, default 0.01
+        The paper's beta, at the start of the flow. Zero or more.
+    decay : float, default 2.0
+        The synthetic time over which the strength falls by a factor e. `np.inf` keeps it constant.
+    softening : float, default 0.1
+        The distance, in standard deviations, below which the force stops growing. Positive.
+    """
+
+    strength: float = 0.01
     _: KW_ONLY
-    decay: float = 2.0  # the synthetic time over which beta falls by a factor e; may be infinite
-    softening: float = 0.1  # in standard deviations
+    decay: float = 2.0
+    softening: float = 0.1
 
     def __post_init__(self) -> None:
         positive(self.strength, "strength", or_zero=True)

@@ -17,9 +17,24 @@ from .drift import Cloud, Score
 # %% ../../nbs/16_stein_flows.ipynb #c7b1babb
 @dataclass(frozen=True, kw_only=True)
 class Stein:
-    """A Gaussian kernel as the metric."""
+    """A Gaussian kernel as the metric, which gives Stein variational gradient descent (SVGD).
 
-    width: float | None = None  # the kernel's covariance in prior covariances; None for the median rule
+    With `current=None` the flow needs neither a fitted density nor noise. It suits a posterior of
+    unknown shape in a few dimensions, and loses spread in many. Expect hundreds of steps, whose cost
+    grows with the square of the members.
+
+    Parameters
+    ----------
+    width : float, optional
+        The kernel's covariance as a multiple of the prior's, as in the mapping particle filter. By
+        default the kernel is round, and the median rule sets its size at each step.
+
+    See Also
+    --------
+    ComponentStein : A kernel for each variable, which keeps the spread in many dimensions.
+    """
+
+    width: float | None = None
 
     def __post_init__(self) -> None:
         positive(1.0 if self.width is None else self.width, "width")
@@ -63,9 +78,20 @@ def _componentwise(x: Array, gradient: Array, variance: Array, repel: float) -> 
 
 @dataclass(frozen=True, kw_only=True)
 class ComponentStein(Stein):
-    """One kernel for each variable, preconditioned by the prior covariance.
+    """A Stein metric with one kernel for each variable, as in the particle flow filter (PFF).
 
-    The default width is 1 / members.
+    The velocity is multiplied by the prior covariance. It keeps most of the spread in any dimension,
+    but does not get correlations right. Use it with `current=None`.
+
+    Parameters
+    ----------
+    width : float, optional
+        Each kernel's variance as a multiple of its variable's prior variance. The default is 1 /
+        members.
+
+    See Also
+    --------
+    Stein : One kernel over the whole state.
     """
 
     def smoothed(self, cloud: Cloud, gradient: Array) -> tuple[Array, Array]:

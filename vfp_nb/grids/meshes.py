@@ -202,14 +202,43 @@ class Stations:
 
 # %% ../../nbs/api/grids/meshes.ipynb #b5f96b3b
 def interpolation(
-    grid_lat: ArrayLike,  # (rows,) or, for a curvilinear grid, (rows, columns)
-    grid_lon: ArrayLike,  # (columns,) or (rows, columns)
-    lat: ArrayLike,  # of the observations, in degrees
+    grid_lat: ArrayLike,
+    grid_lon: ArrayLike,
+    lat: ArrayLike,
     lon: ArrayLike,
 ) -> sparse.csr_array:
-    """The sparse bilinear operator from a flattened (rows, columns) field to points.
+    """The sparse operator that interpolates a gridded field bilinearly to points.
 
-    Points outside are an error.
+    Use it as the `operator` of an `Observation`. Longitudes may run from 0 or from -180, and a grid
+    that goes round the globe is closed at its seam.
+
+    Parameters
+    ----------
+    grid_lat : array_like, shape (rows,) or (rows, columns)
+        The latitude of each row or, on a curvilinear grid, of every point, in degrees north.
+    grid_lon : array_like, shape (columns,) or (rows, columns)
+        The longitude of each column or of every point, in degrees east.
+    lat, lon : array_like, shape (points,)
+        The positions of the observations, in degrees.
+
+    Returns
+    -------
+    scipy.sparse.csr_array, shape (points, rows * columns)
+        The weights, for a field of shape (rows, columns) that is flattened row by row.
+
+    Raises
+    ------
+    ValueError
+        If a point is outside the grid, or the shapes do not match.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> operator = vfp.interpolation([50, 52], [10, 12], lat=[51], lon=[10.5])
+    >>> field = np.array([[0.0, 4.0], [10.0, 14.0]])
+    >>> print((operator @ field.ravel()).round(2))
+    [6.]
     """
     grid_y, grid_x, y, x = (np.array(axis, dtype=float, ndmin=1) for axis in (grid_lat, grid_lon, lat, lon))
     if (

@@ -32,16 +32,77 @@ if TYPE_CHECKING:
 def read_observations(
     path: str | os.PathLike[str],
     *,
-    columns: Mapping[str, str] | None = None,  # such as {"value": "WTMP"}; "" ignores a column
-    missing: Sequence[str | float] = (),  # further words or numbers that mean a missing value
-    units: Mapping[str, str]
-    | None = None,  # in place of the file's, such as {"value": "degC", "time": "UTC+9"}
-    position: tuple[float, float] | None = None,  # (lat, lon), for the file of one station
-    accept: Sequence[str | int] = (),  # the quality flags that mean good
-    predictions: bool = False,  # also read each member's prediction, to use in place of interpolation
-    sheet: str | None = None,  # of a workbook
+    columns: Mapping[str, str] | None = None,
+    missing: Sequence[str | float] = (),
+    units: Mapping[str, str] | None = None,
+    position: tuple[float, float] | None = None,
+    accept: Sequence[str | int] = (),
+    predictions: bool = False,
+    sheet: str | None = None,
 ) -> "DataFrame":
-    """A data frame with lat, lon and value, and error_std, variable, time and level if the file has them."""
+    """Read a file of point observations into a data frame with standard names.
+
+    The file may be a text table, a workbook, Parquet, netCDF or DART's obs_seq; its contents tell
+    which. Columns are recognized by their usual names. It needs the `io` extra, and the `dart` extra
+    for DART's files.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    columns : mapping of str to str, optional
+        The file's name for a column that is not recognized, such as `{"value": "WTMP"}`; "" ignores the
+        column. The keys are lat, lon, value, error_std, error_variance, variable, time, level, units,
+        error_law, dispersion, censored and qc. The key predictions gives the prefix of the members'
+        columns.
+    missing : sequence of str or float, default ()
+        Further words or numbers that mean a missing value.
+    units : mapping of str to str, optional
+        Units in place of the file's, such as `{"value": "degC", "time": "UTC+9"}`. The keys are lat,
+        lon, value, error_std, level and time.
+    position : (float, float), optional
+        The latitude and longitude in degrees, for the file of one station.
+    accept : sequence of str or int, default ()
+        The quality flags that mean good. By default the usual ones are accepted, and a column whose
+        meaning is in doubt gives a warning or an error.
+    predictions : bool, default False
+        Also read each member's prediction of each row, to use in place of interpolation.
+    sheet : str, optional
+        The sheet of a workbook. It is needed if several hold a table.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each observation, indexed by its line or row in the file. `lat`, `lon` and `value` are
+        always there, with positions in degrees north and east. If the file has them, so are
+        `error_std`, `variable`, `level`, `time` as ISO text in UTC, `error_law`, `dispersion`,
+        `censored` and `predicted_1` onwards. `units`, `error_units`, `level_units` and `level_kind` say
+        what the numbers are in; they are converted only when they meet a prior. `rejected` says why a
+        quality flag rules a row out, and such rows are kept.
+
+    Raises
+    ------
+    ValueError
+        If the file does not exist, or a needed column is absent or cannot be read.
+
+    See Also
+    --------
+    analyze_dataset : Assimilate the table.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import vfp_nb as vfp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "buoys.csv")
+    ...     with path.open("w") as file:
+    ...         print("Latitude,Longitude,WTMP", file=file)
+    ...         print("54.5,7.9,11.2", file=file)
+    ...         print("55.0,6.3,n/a", file=file)
+    ...     table = vfp.read_observations(path, columns={"value": "WTMP"})
+    >>> table.lat.tolist(), table.value.tolist()
+    ([54.5, 55.0], [11.2, nan])
+    """
     require("pandas", "io")
     columns, units, file = dict(columns or {}), dict(units or {}), Path(path)
     if unknown := set(columns) - {*SYNONYMS, "predictions"}:

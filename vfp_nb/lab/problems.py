@@ -21,21 +21,76 @@ from ..observing.operators import GivenOperator
 # %% ../../nbs/api/lab/problems.ipynb #671ee454
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Problem:
-    """The setting of a twin experiment."""
+    """The setting of a twin experiment: a model, a true state, and how it is observed.
+
+    Parameters
+    ----------
+    model : callable
+        `model(ensemble, t0, t1)`, which advances both the truth and the members.
+    start : ndarray, shape (state,)
+        The true state at time 0.
+    interval : float
+        The model time between observations. The first is at `interval`.
+    error : ErrorLaw
+        The law from which the errors are drawn, and which the method is given.
+    operator : array_like, sparse matrix, LinearOperator or callable, optional
+        What is observed, as for `Observation`. By default, every variable.
+    adjoint : callable, optional
+        `adjoint(ensemble, cotangent)`, for an operator that is a function.
+    observed_at : ndarray, shape (observations,) or (observations, axes), optional
+        The positions of the observations, for localization. Indices as the operator need none.
+    coords : ndarray, shape (state,) or (state, axes), optional
+        The positions of the variables, which `twin` needs to take a `radius`.
+    period : float, optional
+        The length after which `coords` wrap around.
+    spread : float, default 1.0
+        The standard deviation of the first ensemble around `start`, in the state's unit.
+    first_ensemble : callable, optional
+        `first_ensemble(members, rng)` returns the first ensemble, with shape (members, state), in place
+        of that.
+    cycles : int, default 1100
+        The number of observation times, unless `twin` is given another.
+    spin_up : float, default 1/11
+        The share of the cycles that is left out of the scores.
+    name : str, default "custom"
+        The name under which tuned settings are looked up. With any name but the default, the truth is
+        cached, so the model must be hashable and deterministic.
+
+    See Also
+    --------
+    twin : Run the experiment.
+
+    Examples
+    --------
+    Lorenz '63, with only its first variable observed:
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> problem = vfp.Problem(
+    ...     model=vfp.Lorenz63(),
+    ...     start=np.array([1.0, 1.0, 25.0]),
+    ...     interval=0.1,
+    ...     error=vfp.GaussianError(std=1.0),
+    ...     operator=[0],
+    ... )
+    >>> result = vfp.twin(problem, vfp.ETKF(), cycles=50, rng=0)
+    >>> result.truth.shape, result.observed.shape
+    ((50, 3), (50, 1))
+    """
 
     model: Model
-    start: Array  # the true state at time 0
-    interval: float  # between observations
+    start: Array
+    interval: float
     error: ErrorLaw
-    operator: GivenOperator = None  # as for Observation
+    operator: GivenOperator = None
     adjoint: Callable[[Array, Array], Array] | None = None
-    observed_at: Array | None = None  # the observations' coords, if the operator is not indices
-    coords: Array | None = None  # of the variables, for localization
+    observed_at: Array | None = None
+    coords: Array | None = None
     period: float | None = None
-    spread: float = 1.0  # of the first ensemble around the truth
-    first_ensemble: Callable[[int, np.random.Generator], Array] | None = None  # (members, rng)
-    cycles: int = 1100  # unless the caller says otherwise
-    spin_up: float = 1 / 11  # the fraction of the cycles left out of the scores
+    spread: float = 1.0
+    first_ensemble: Callable[[int, np.random.Generator], Array] | None = None
+    cycles: int = 1100
+    spin_up: float = 1 / 11
     name: str = "custom"
 
 

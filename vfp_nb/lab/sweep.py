@@ -16,24 +16,45 @@ from typing import Any
 import numpy as np
 
 from ..cycling.assimilation import CycleError
-from ..methods.labels import canonical
 from .presets import configure, tuned
 from .problems import named_problem
 from .twin import twin
+from ..methods.labels import canonical
 
 Row = dict[str, Any]
 
 # %% ../../nbs/guide/sweeps.ipynb #c004
 @dataclass(frozen=True)
 class Trial:
-    """One twin experiment of a sweep."""
+    """One twin experiment of a sweep.
+
+    Parameters
+    ----------
+    problem : str
+        The name of a problem that `twin` knows, such as "lorenz63".
+    method : str
+        A method's label, such as "GVFP".
+    members : int
+        The size of the ensemble.
+    cycles : int
+        The number of observation times, spin-up included.
+    seed : int
+        The seed of the experiment.
+    options : dict, optional
+        Options that override the label's tuned settings, as for `twin`. A table must be able to record
+        them, so they are plain values such as numbers and strings.
+
+    See Also
+    --------
+    sweep : Run trials.
+    """
 
     problem: str
     method: str
     members: int
     cycles: int
     seed: int
-    options: dict[str, Any] = field(default_factory=dict)  # numbers or strings; override the tuned ones
+    options: dict[str, Any] = field(default_factory=dict)
 
 # %% ../../nbs/guide/sweeps.ipynb #381da75e
 _SCORES = "rmse forecast_rmse rmse_per_time spread crps klrh forecast_klrh steps unconverged".split()
@@ -125,14 +146,51 @@ def _mend(path: Path) -> None:
 # %% ../../nbs/guide/sweeps.ipynb #fc296ede
 def sweep(
     trials: Iterable[Trial],
-    path: str | os.PathLike[str],  # the table, created or extended
-    executor: Executor | None = None,  # a process pool or Dask's; by default, one run at a time
+    path: str | os.PathLike[str],
+    executor: Executor | None = None,
     *,
-    ranks: bool = False,  # also store the rank histograms
+    ranks: bool = False,
     progress: bool = False,
-    timed: bool = False,  # also store each run's seconds, which unlike the scores differ from run to run
+    timed: bool = False,
 ) -> list[Row]:
-    """Run the trials that the table lacks, and return the rows of all of them in order."""
+    """Run the twin experiments that a table lacks, and return the rows of all of them.
+
+    Each row is written as soon as its run ends, so a sweep that was interrupted goes on where it
+    stopped. A trial that is in the table is never run again, even if it failed, or lacks what `ranks`
+    or `timed` asks for.
+
+    Parameters
+    ----------
+    trials : iterable of Trial
+        The experiments. Their labels and options are checked before any is run.
+    path : str or path-like
+        The table, a file of JSON lines, which is created or extended.
+    executor : concurrent.futures.Executor, optional
+        A process pool, or Dask's executor. By default the trials run one at a time.
+    ranks : bool, default False
+        Also store the rank histograms, as `ranks` and `forecast_ranks`.
+    progress : bool, default False
+        Show a progress bar.
+    timed : bool, default False
+        Also store each run's `seconds`, which unlike the scores differ from run to run.
+
+    Returns
+    -------
+    list of dict
+        A row for each trial, in their order. It has the trial's fields, with the tuned settings written
+        into `options`, and the scores of `Twin` to four significant digits. A run that failed has the
+        reason under `failed`, in place of scores.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import vfp_nb as vfp
+    >>> trials = [vfp.Trial("lorenz63", "ETKF", 20, 50, seed) for seed in (0, 1)]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     rows = vfp.sweep(trials, f"{folder}/table.jsonl")
+    >>> [(row["seed"], row["rmse"] < 3) for row in rows]
+    [(0, True), (1, True)]
+    """
     from tqdm import tqdm
 
     wanted, path = [_resolved(trial) for trial in trials], Path(path)

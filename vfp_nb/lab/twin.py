@@ -28,26 +28,69 @@ from ..update.method import Filter
 # %% ../../nbs/28_experiments.ipynb #05b5fd3b
 @dataclass(frozen=True)
 class Twin:
-    """The scores of a twin experiment, after its spin-up."""
+    """The scores of a twin experiment, as `twin` returns them.
+
+    The scores and the rank histograms leave out the spin-up. `seconds`, `truth`, `run` and `observed`
+    cover all the cycles.
+
+    Attributes
+    ----------
+    rmse : float
+        The error of the analysis mean, with one root over all times and variables.
+    forecast_rmse : float
+        The same for the forecast mean.
+    rmse_per_time : float
+        The mean of each time's root mean square error, as DAPPER reports.
+    spread : float
+        The root mean square of the analysis standard deviations.
+    crps : float
+        The mean continuous ranked probability score of the analyses.
+    klrh : float
+        The divergence of `ranks` from a flat histogram.
+    forecast_klrh : float
+        The same for `forecast_ranks`.
+    steps : float
+        The mean number of steps of an analysis.
+    unconverged : float
+        The share of analyses that did not converge.
+    seconds : float
+        The wall-clock time of the forecasts, the analyses and the scoring.
+    settings : dict
+        The tuned settings and the options that went with a label. It is empty if a method was passed.
+    ranks : ndarray, shape (members + 1,)
+        The rank histogram of the analyses, for the first variable only.
+    forecast_ranks : ndarray, shape (members + 1,)
+        The same for the forecasts.
+    truth : ndarray, shape (times, state)
+        The true state at each observation time.
+    run : Run
+        The record of the assimilation.
+    lost : float
+        The share of cycles with an error of over half the truth's own standard deviation.
+    forecasts : float
+        The mean number of model runs for each member and cycle.
+    observed : ndarray, shape (times, observations)
+        The synthetic observations.
+    """
 
     rmse: float
     forecast_rmse: float
-    rmse_per_time: float  # the mean of each time's root mean square, as DAPPER reports
+    rmse_per_time: float
     spread: float
     crps: float
     klrh: float
     forecast_klrh: float
-    steps: float  # for each analysis, on average
-    unconverged: float  # the fraction of analyses that ran out of steps, or were found to be off
-    seconds: float  # of forecasts and analyses together
+    steps: float
+    unconverged: float
+    seconds: float
     settings: dict[str, object]
     ranks: Array = field(repr=False)
     forecast_ranks: Array = field(repr=False)
-    truth: Array = field(repr=False)  # (times, state)
+    truth: Array = field(repr=False)
     run: Run = field(repr=False)
-    lost: float = 0.0  # the share of cycles with an error of over half the truth's own standard deviation
-    forecasts: float = 1.0  # for each member and cycle
-    observed: Array | None = field(default=None, repr=False)  # (times, observations)
+    lost: float = 0.0
+    forecasts: float = 1.0
+    observed: Array | None = field(default=None, repr=False)
 
 # %% ../../nbs/28_experiments.ipynb #e25b3086
 class _Scorer:
@@ -81,16 +124,64 @@ class _FreeRun:
 
 # %% ../../nbs/28_experiments.ipynb #4163254f
 def twin(
-    problem: str | Problem,  # a name such as "lorenz63", "lorenz96-cauchy" or "ocean", or your own
-    method: str | Filter = "GVFP",  # a label, which comes with tuned settings; "free run"; or a method
+    problem: str | Problem,
+    method: str | Filter = "GVFP",
     members: int = 20,
     cycles: int | None = None,
     rng: Seed = None,
     *,
     progress: bool = False,
-    **options: object,  # override a label's settings
+    **options: object,
 ) -> Twin:
-    """Assimilate synthetic observations of a known truth, and score the result."""
+    """Run a twin experiment: assimilate synthetic observations of a known truth, and score the result.
+
+    Parameters
+    ----------
+    problem : str or Problem
+        Your own problem, or the name of one. "lorenz63" may have the ending
+        "-cauchy", "-sparse", "-frequent", "-rare" or "-sharp". "lorenz96" may have
+        "-cauchy", "-sparse", "-abs", "-square" or "-exp". "ocean" is the quasi-geostrophic basin.
+    method : str or method, default "GVFP"
+        A label that `vfp.method` knows, which comes with any settings tuned for this problem at the
+        nearest ensemble size. Or "free run", for no assimilation. Or a method, which is used as it is.
+    members : int, default 20
+        The size of the ensemble, at least 2.
+    cycles : int, optional
+        The number of observation times, spin-up included. By default it is the problem's.
+    rng : int or numpy.random.Generator, optional
+        The seed of the observation errors, the first ensemble and the method. The truth is the same for
+        every seed.
+    progress : bool, default False
+        Show a progress bar.
+    **options
+        Options of the method, which override a label's tuned settings. `radius` and `patch` make a
+        localization on the problem's coordinates. They cannot go with a method or a free run.
+
+    Returns
+    -------
+    Twin
+        The scores, the truth and the run.
+
+    Raises
+    ------
+    CycleError
+        If a forecast or an analysis fails, as when a member blows up.
+
+    See Also
+    --------
+    sweep : Many experiments, kept in a table.
+    tune : Choose settings where there is no truth.
+
+    Examples
+    --------
+    The filter's error is a fraction of a free run's.
+
+    >>> import vfp_nb as vfp
+    >>> filtered = vfp.twin("lorenz63", "GVFP", members=20, cycles=200, rng=0)
+    >>> free = vfp.twin("lorenz63", "free run", members=20, cycles=200, rng=0)
+    >>> filtered.rmse < free.rmse / 3
+    True
+    """
     setting = named_problem(problem) if isinstance(problem, str) else problem
     members = count(members, "members", 2)
     cycles = count(setting.cycles if cycles is None else cycles, "cycles")

@@ -33,7 +33,34 @@ def _vjp63(t: Array, states: Array, v: Array, constants: Array, out: Array) -> N
 # %% ../../nbs/api/models/lorenz.ipynb #c006
 @dataclass(frozen=True, kw_only=True)
 class Lorenz63(Integrated):
-    """Lorenz's three-variable model of convection. Call it as `model(ensemble, t0, t1)`."""
+    """Lorenz's three-variable model of convection.
+
+    Call it as `model(ensemble, t0, t1)`. The equations are `x' = sigma * (y - x)`,
+    `y' = x * (rho - z) - y` and `z' = x * y - beta * z`, without units, and are integrated by the
+    Dormand-Prince 5(4) method.
+
+    Parameters
+    ----------
+    sigma : float, default 10.0
+        The Prandtl number.
+    rho : float, default 28.0
+        The Rayleigh number, relative to the onset of convection.
+    beta : float, default 8/3
+        The geometric factor.
+    rtol : float, default 1e-6
+        The relative tolerance of a step.
+    atol : float, default 1e-6
+        The absolute tolerance of a step, in the state's units.
+    max_steps : int, default 100000
+        A member that needs more steps than this in one call has failed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> print(vfp.Lorenz63()(np.ones((1, 3)), 0, 1).round(2))
+    [[-9.38 -8.36 29.36]]
+    """
 
     sigma: float = 10.0
     rho: float = 28.0
@@ -44,10 +71,39 @@ class Lorenz63(Integrated):
         return np.array([self.sigma, self.rho, self.beta], dtype=float)
 
     def __call__(self, ensemble: ArrayLike, t0: float, t1: float) -> Array:
+        """Advance an ensemble in time.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, 3)
+            The states at `t0`, which are not changed.
+        t0, t1 : float
+            The start and the end, in model time. `t1` cannot be before `t0`.
+
+        Returns
+        -------
+        ndarray, shape (members, 3)
+            The states at `t1`. A member that blows up or runs out of steps is NaN.
+        """
         return self._forward(_rhs63, self._constants, self._states(ensemble, t0, t1, 3), t0, t1)
 
     def adjoint(self, ensemble: ArrayLike, t0: float, t1: float, cotangent: ArrayLike) -> Array:
-        """A gradient at `t1` carried back to `ensemble` at `t0`."""
+        """Carry a gradient at `t1` back to `t0`, along each member's trajectory.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, 3)
+            The states at `t0`.
+        t0, t1 : float
+            The start and the end, in model time.
+        cotangent : array_like, shape (members, 3)
+            A gradient with respect to the states at `t1`.
+
+        Returns
+        -------
+        ndarray, shape (members, 3)
+            That gradient with respect to `ensemble`.
+        """
         states = self._states(ensemble, t0, t1, 3)
         return self._backward(_rhs63, _vjp63, self._constants, states, t0, t1, cotangent)
 
@@ -77,7 +133,35 @@ def _vjp96(t: Array, states: Array, vectors: Array, constants: Array, out: Array
 
 @dataclass(frozen=True, kw_only=True)
 class Lorenz96(Integrated):
-    """Lorenz's ring of four or more variables. Call it as `model(ensemble, t0, t1)`."""
+    """Lorenz's model of a ring of four or more variables.
+
+    Call it as `model(ensemble, t0, t1)`; the ensemble's width sets the size of the ring. The equations
+    are `x[i]' = (x[i+1] - x[i-2]) * x[i-1] - x[i] + forcing`, and are integrated by the Dormand-Prince
+    5(4) method. By convention, 0.05 units of time stand for six hours.
+
+    Parameters
+    ----------
+    forcing : float, default 8.0
+        The constant forcing. With 40 variables the default is chaotic.
+    rtol : float, default 1e-6
+        The relative tolerance of a step.
+    atol : float, default 1e-6
+        The absolute tolerance of a step, in the state's units.
+    max_steps : int, default 100000
+        A member that needs more steps than this in one call has failed.
+
+    Examples
+    --------
+    A state that equals the forcing is at rest, but unstable.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> ensemble = np.full((2, 40), 8.0)
+    >>> ensemble[1, 0] += 0.01
+    >>> later = vfp.Lorenz96()(ensemble, 0, 2)
+    >>> print(later.std(axis=1) > 1)
+    [False  True]
+    """
 
     forcing: float = 8.0
 
@@ -90,9 +174,38 @@ class Lorenz96(Integrated):
         return states
 
     def __call__(self, ensemble: ArrayLike, t0: float, t1: float) -> Array:
+        """Advance an ensemble in time.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, state)
+            The states at `t0`, which are not changed.
+        t0, t1 : float
+            The start and the end, in model time. `t1` cannot be before `t0`.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            The states at `t1`. A member that blows up or runs out of steps is NaN.
+        """
         return self._forward(_rhs96, np.array([self.forcing], float), self._ring(ensemble, t0, t1), t0, t1)
 
     def adjoint(self, ensemble: ArrayLike, t0: float, t1: float, cotangent: ArrayLike) -> Array:
-        """A gradient at `t1` carried back to `ensemble` at `t0`."""
+        """Carry a gradient at `t1` back to `t0`, along each member's trajectory.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, state)
+            The states at `t0`.
+        t0, t1 : float
+            The start and the end, in model time.
+        cotangent : array_like, shape (members, state)
+            A gradient with respect to the states at `t1`.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            That gradient with respect to `ensemble`.
+        """
         states = self._ring(ensemble, t0, t1)
         return self._backward(_rhs96, _vjp96, np.array([self.forcing], float), states, t0, t1, cotangent)

@@ -107,9 +107,38 @@ def _rhs(t: Array, states: Array, constants: Array, out: Array) -> None:
 # %% ../../nbs/api/models/ocean.ipynb #9ddbdba3
 @dataclass(frozen=True, kw_only=True)
 class QuasiGeostrophic(Integrated):
-    """A double-gyre ocean basin. Call it as `model(ensemble, t0, t1)`."""
+    """A wind-driven, double-gyre ocean basin: the barotropic quasi-geostrophic equation.
 
-    nx: int = 63  # interior points from west to east; there are 2 nx + 1 from south to north
+    Call it as `model(ensemble, t0, t1)`. The state is the stream function at the interior points of a
+    basin of 1 by 2, flattened with x running fastest. The defaults are the paper's, with 8,001
+    variables, and one day is 0.0109 units of time. It has no adjoint.
+
+    Parameters
+    ----------
+    nx : int, default 63
+        The number of interior points from west to east, at least 3. There are `2 * nx + 1` from south
+        to north.
+    reynolds : float, default 450.0
+        The Reynolds number.
+    rossby : float, default 0.0036
+        The Rossby number.
+    rtol : float, default 1e-5
+        The relative tolerance of a step.
+    atol : float, default 1e-5
+        The absolute tolerance of a step, in the state's units.
+    max_steps : int, default 100000
+        A member that needs more steps than this in one call has failed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> ocean = vfp.QuasiGeostrophic()
+    >>> ocean.shape, ocean.spun_up().shape
+    ((127, 63), (8001,))
+    """
+
+    nx: int = 63
     reynolds: float = 450.0
     rossby: float = 0.0036
     rtol: float = 1e-5
@@ -117,12 +146,12 @@ class QuasiGeostrophic(Integrated):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns of a state viewed as a map."""
+        """The rows and columns of a state viewed as a map, `(2 * nx + 1, nx)`. Row 0 is in the south."""
         return 2 * count(self.nx, "nx", 3) + 1, self.nx
 
     @property
     def coords(self) -> Array:
-        """The (x, y) of every variable, counted in grid cells."""
+        """The (x, y) of every variable, in grid cells from the south-west corner, with shape (state, 2)."""
         return np.asarray(np.indices(self.shape, dtype=float)[::-1].reshape(2, -1).T + 1)
 
     @cached_property
@@ -132,15 +161,35 @@ class QuasiGeostrophic(Integrated):
         return np.concatenate([[nx, self.reynolds, self.rossby], wind, *_poisson_tables(nx, ny)], axis=None)
 
     def __call__(self, ensemble: ArrayLike, t0: float, t1: float) -> Array:
+        """Advance an ensemble in time.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, state)
+            The states at `t0`, which are not changed.
+        t0, t1 : float
+            The start and the end, in model time. `t1` cannot be before `t0`.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            The states at `t1`. A member that blows up or runs out of steps is NaN.
+        """
         states = self._states(ensemble, t0, t1, self.shape[0] * self.nx)
         constants = self._constants
         members = bounded_map(lambda state: self._forward(_rhs, constants, state[None], t0, t1), states)
         return np.concatenate(list(members))
 
     def spun_up(self) -> Array:
-        """A turbulent state.
+        """A state after 100 units of time from near rest, by which the paper's basin is turbulent.
 
-        The paper's basin ships with one; others are computed, which can take minutes.
+        That basin's state ships with the package. Others are computed at each call, which can take
+        minutes.
+
+        Returns
+        -------
+        ndarray, shape (state,)
+            The stream function.
         """
         if (self.nx, self.reynolds, self.rossby) != (63, 450.0, 0.0036):
             return self._spin_up()

@@ -164,9 +164,9 @@ _DATES = (np.datetime64, np.timedelta64, date, timedelta)
 class Integrated:
     """A model advanced by the Dormand-Prince method. A member that blows up comes back as NaN."""
 
-    rtol: float = 1e-6  # relative tolerance of a step
-    atol: float = 1e-6  # absolute tolerance of a step
-    max_steps: int = 100_000  # a member that needs more steps in one call has failed
+    rtol: float = 1e-6
+    atol: float = 1e-6
+    max_steps: int = 100_000
 
     def __post_init__(self) -> None:
         positive(self.rtol, "rtol")
@@ -211,24 +211,76 @@ class Integrated:
 # %% ../../nbs/api/models/runge_kutta.ipynb #c013
 @dataclass(frozen=True)
 class RungeKutta(Integrated):
-    """A model from a right-hand side in NumPy. With `vjp` it has an `adjoint`."""
+    """A model made from the right-hand side of a differential equation, written in NumPy.
 
-    rhs: Callable[[Array, Array], Array]  # rhs(t, ensemble); t has shape (members, 1)
+    Call it as `model(ensemble, t0, t1)`. It integrates by the Dormand-Prince 5(4) method, and each
+    member has its own adaptive steps.
+
+    Parameters
+    ----------
+    rhs : callable
+        `rhs(t, ensemble)` returns the time derivative, with the ensemble's shape (members, state). `t`
+        has shape (members, 1).
+    vjp : callable, optional
+        `vjp(t, ensemble, v)` returns each row of `v` times the Jacobian of `rhs` at its member, with
+        shape (members, state). With it the model has an `adjoint`.
+    rtol : float, default 1e-6
+        The relative tolerance of a step.
+    atol : float, default 1e-6
+        The absolute tolerance of a step, in the state's units.
+    max_steps : int, default 100000
+        A member that needs more steps than this in one call has failed.
+
+    See Also
+    --------
+    check_adjoint : Test the adjoint.
+
+    Examples
+    --------
+    Exponential decay for one unit of time divides the state by e.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> decay = vfp.RungeKutta(lambda t, x: -x)
+    >>> print(decay(np.array([[1.0, 2.0]]), 0, 1).round(4))
+    [[0.3679 0.7358]]
+    """
+
+    rhs: Callable[[Array, Array], Array]
     _: KW_ONLY
-    vjp: Callable[[Array, Array, Array], Array] | None = None  # vjp(t, ensemble, v) = v @ Jacobian
+    vjp: Callable[[Array, Array, Array], Array] | None = None
 
     def _run(self, states: Array, t0: float, t1: float, record: bool) -> Any:
         with np.errstate(all="ignore"):  # trial steps may overflow
             return _interpreted(_advance)(_filling(self.rhs), None, states, *self._span(t0, t1), record)
 
     def __call__(self, ensemble: ArrayLike, t0: float, t1: float) -> Array:
+        """Advance an ensemble in time.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, state)
+            The states at `t0`, which are not changed.
+        t0, t1 : float
+            The start and the end, in model time. `t1` cannot be before `t0`.
+
+        Returns
+        -------
+        ndarray, shape (members, state)
+            The states at `t1`. A member that blows up or runs out of steps is NaN.
+        """
         states = self._states(ensemble, t0, t1)
         self._run(states, t0, t1, record=False)
         return states
 
     @property
     def adjoint(self) -> Callable[[ArrayLike, float, float, ArrayLike], Array]:
-        """`adjoint(ensemble, t0, t1, cotangent)`: a gradient at `t1` carried back to `ensemble` at `t0`."""
+        """The function `adjoint(ensemble, t0, t1, cotangent)`, which carries a gradient back in time.
+
+        `ensemble` holds the states at `t0`, and `cotangent` a gradient with respect to the states at
+        `t1`. The result is that gradient with respect to `ensemble`. All three have shape (members,
+        state). Without a `vjp`, reading this raises AttributeError.
+        """
         if self.vjp is None:
             raise AttributeError("This model has no adjoint; give RungeKutta a vjp.")
         vjp = _filling(self.vjp)

@@ -88,10 +88,10 @@ class _Limited(ErrorLaw):
 
     def __init__(
         self,
-        law: ErrorLaw,  # of the errors before censoring
+        law: ErrorLaw,
         *,
-        lower: ArrayLike | None = None,  # a value at or below this means "at most this"; NaN for no limit
-        upper: ArrayLike | None = None,  # a value at or above this means "at least this"
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
     ) -> None:
         _tail(law, np.zeros(1), np.ones(1))
         if law.cov is not None:
@@ -141,7 +141,34 @@ class _Limited(ErrorLaw):
 
 # %% ../../nbs/api/observing/censored.ipynb #caaf5610
 class Censored(_Limited):
-    """The law of an instrument that reports its limit for everything beyond it. Also for inequalities."""
+    """The law of an instrument that reports its limit for everything beyond it.
+
+    A value at or past a limit says only that the prediction plus its error lay there, so this also
+    expresses inequalities. Values between the limits follow `law`. Kalman filters ignore the censoring,
+    and use the variance of `law`. Give at least one limit.
+
+    Parameters
+    ----------
+    law : ErrorLaw
+        The law of the errors before censoring: Gaussian without correlations, Student, Cauchy, Huber,
+        Laplace or skewed.
+    lower : float, or array_like of shape (observations,), optional
+        A value at or below this means "at most this". It is in the observations' unit, and NaN where
+        there is no limit.
+    upper : float, or array_like of shape (observations,), optional
+        A value at or above this means "at least this", likewise.
+
+    Examples
+    --------
+    A gauge that ends at 10 reads 10. That raises a prediction of 8, and leaves one of 15 alone.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> law = vfp.Censored(vfp.GaussianError(std=1.0), upper=10.0)
+    >>> predicted = np.array([[8.0], [15.0]])
+    >>> print(law.score(predicted, np.array([10.0])).ravel().round(2))
+    [2.37 0.  ]
+    """
 
     def _sides(self, values: Array) -> tuple[Array, Array]:
         """1 for a value at the upper limit, -1 at the lower and 0 between; and the values within them."""

@@ -98,7 +98,25 @@ class _CountLikelihood(_Counts):
 
 # %% ../../nbs/api/observing/counts.ipynb #b642210d
 class PoissonError(_CountLikelihood):
-    """Counts of independent events. The operator predicts the expected count."""
+    """Counts of independent events, whose variance equals their mean.
+
+    The operator predicts the expected count, and a negative prediction is read as zero. The observed
+    values must be whole and not negative, so put any scaling in the operator.
+
+    See Also
+    --------
+    NegativeBinomialError : Counts that vary more.
+
+    Examples
+    --------
+    The score is the count over its expectation, minus one.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> expected, counts = np.array([2.0, 4.0, 8.0]), np.array([4.0, 4.0, 4.0])
+    >>> print(vfp.PoissonError().score(expected, counts))
+    [ 1.   0.  -0.5]
+    """
 
     def cost(self, rate: Array, values: Array) -> tuple[Array, Array]:
         return rate, np.ones_like(rate)
@@ -111,7 +129,20 @@ class PoissonError(_CountLikelihood):
 
 
 class NegativeBinomialError(_CountLikelihood):
-    """Counts that vary more than Poisson's: by rate + dispersion * rate², with the rate predicted."""
+    """Counts that vary more than Poisson's.
+
+    The operator predicts the expected count, or rate, and a negative prediction is read as zero. The
+    observed values must be whole and not negative.
+
+    Parameters
+    ----------
+    dispersion : float, or array_like of shape (observations,)
+        A count has the variance `rate + dispersion * rate**2`. Positive.
+
+    See Also
+    --------
+    PoissonError : The limit of no dispersion.
+    """
 
     _parameters = ("dispersion",)
 

@@ -26,7 +26,26 @@ class _Parameters:
     _lengths: ClassVar[tuple[str, ...]] = ()  # those that are in the unit of the observations
 
     def scaled(self, factor: float) -> Self:
-        """The law of errors that are `factor` times as large."""
+        """The law of errors that are `factor` times as large.
+
+        `Censored` keeps its limits. `NegativeBinomialError` multiplies its dispersion by the square of
+        the factor.
+
+        Parameters
+        ----------
+        factor : float
+            The factor on the standard deviation or scale. Positive.
+
+        Returns
+        -------
+        ErrorLaw
+            A new law of the same kind.
+
+        Raises
+        ------
+        ValueError
+            For `PoissonError` and `Likelihood`, which have no scale.
+        """
         if not self._lengths:
             raise ValueError(f"{type(self).__name__} has no error scale that could be changed.")
         new = copy.copy(self)
@@ -77,27 +96,100 @@ class _Hooks(_Parameters):
 
 # %% ../../nbs/02_error_laws.ipynb #6b0a99be
 class ErrorLaw(_Hooks):
-    """The likelihood of independent observations. Arrays end in an axis over the observations."""
+    """The likelihood of observed values, given what a state predicts for them.
+
+    Every law has the methods below, and is passed to `Observation` as its `error`. An error is the
+    observed value minus the predicted one. A law's parameters go by keyword, and each is one number or
+    one for each observation.
+
+    Examples
+    --------
+    An error of 10 scales has a weight of 4% under Student's law.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> law = vfp.StudentError(df=4, scale=1.0)
+    >>> predicted, values = np.zeros(3), np.array([0.0, 1.0, 10.0])
+    >>> print(law.score(predicted, values).round(2))
+    [0.   1.   0.48]
+    >>> print(law.weight(predicted, values).round(2))
+    [1.   0.8  0.04]
+    """
 
     is_gaussian: ClassVar[bool] = False
     adapts: bool = False  # whether it wants to see the prior's predictions
     cov: Array | None = None  # kept only if the errors are Gaussian and correlated
 
     def score(self, predicted: Array, values: Array) -> Array:
-        """The derivative of log p(values | predicted) by `predicted`."""
+        """The derivative of the log-likelihood with respect to the predictions.
+
+        Parameters
+        ----------
+        predicted : ndarray, shape (..., observations)
+            The predicted values, such as one row for each member.
+        values : ndarray, shape (observations,)
+            The observed values.
+
+        Returns
+        -------
+        ndarray, shape (..., observations)
+            The derivative of log p(values | predicted), in the inverse of the observations' unit.
+        """
         raise NotImplementedError
 
     def log_density(self, predicted: Array, values: Array) -> Array:
-        """log p(values | predicted) of each observation, up to a constant."""
+        """The log-likelihood of each observation, up to a constant.
+
+        Parameters
+        ----------
+        predicted : ndarray, shape (..., observations)
+            The predicted values.
+        values : ndarray, shape (observations,)
+            The observed values.
+
+        Returns
+        -------
+        ndarray, shape (..., observations)
+            Terms whose sum over the last axis is log p(values | predicted), apart from what does not
+            depend on `predicted`. For correlated errors they belong to the whitened observations.
+
+        Raises
+        ------
+        ValueError
+            For a `Likelihood` that was given no `log_density`.
+        """
         raise ValueError("This method needs the likelihood itself. Give Likelihood a log_density.")
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
-        """Observations drawn around `predicted`."""
+        """Draw observations around predictions.
+
+        Parameters
+        ----------
+        predicted : ndarray, shape (..., observations)
+            The values that a perfect instrument would give.
+        rng : numpy.random.Generator
+            The source of the draws.
+
+        Returns
+        -------
+        ndarray, shape (..., observations)
+            One simulated observation for each prediction.
+
+        Raises
+        ------
+        ValueError
+            For a `Likelihood` that was given no `sample`.
+        """
         raise ValueError("Drawing observations needs a sampler. Give Likelihood a sample function.")
 
     @property
     def variance(self) -> Array:
-        """The variance of the Gaussian that stands in for this law in a Kalman filter."""
+        """The variance of the Gaussian that stands in for this law in a Kalman filter.
+
+        It is one number, or one for each observation, and for heavy tails it is not the errors' true
+        variance. Reading it raises ValueError for a `Likelihood` that was given none, and for a law of
+        counts, whose variance depends on the prior.
+        """
         raise ValueError("Kalman filters and adaptive inflation need an error variance. Give Likelihood one.")
 
     @property
@@ -114,7 +206,24 @@ class ErrorLaw(_Hooks):
         return self.log_density(predicted, values)
 
     def weight(self, predicted: Array, values: Array) -> Array:
-        """How far each value is believed: its pull, over that of a spring as stiff as the law's core."""
+        """How far each value is believed: its weight in variational quality control.
+
+        For Student's and Huber's laws it is the score, divided by that of a Gaussian with the curvature
+        that the law has at zero error. It is always 1 for Gaussian errors and for counts, and NaN for a
+        `Likelihood`.
+
+        Parameters
+        ----------
+        predicted : ndarray, shape (..., observations)
+            The predicted values.
+        values : ndarray, shape (observations,)
+            The observed values.
+
+        Returns
+        -------
+        ndarray, shape (..., observations)
+            Weights that are 1 for a perfect fit, and fall towards 0 for an outlier.
+        """
         return np.ones(np.broadcast(predicted, values).shape)
 
     def require(self, values: Array) -> None:
@@ -153,7 +262,32 @@ def positives(value: ArrayLike, name: str) -> Array:
 
 # %% ../../nbs/02_error_laws.ipynb #851c9f98
 class GaussianError(ErrorLaw):
-    """Gaussian errors, from a standard deviation or from a covariance."""
+    """Gaussian errors, from a standard deviation or from a covariance.
+
+    It is the only law whose errors may be correlated. Give exactly one of `std` and `cov`.
+
+    Parameters
+    ----------
+    std : float, or array_like of shape (observations,), optional
+        The standard deviation, in the observations' unit.
+    cov : float or array_like, optional
+        The covariance R, in the square of that unit: one variance, a vector of them, or a symmetric
+        positive definite matrix of shape (observations, observations).
+
+    See Also
+    --------
+    StudentError : Errors of which a few are gross.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> law = vfp.GaussianError(std=[1.0, 2.0])
+    >>> print(law.variance)
+    [1. 4.]
+    >>> print(law.score(np.zeros(2), np.array([1.0, 1.0])))
+    [1.   0.25]
+    """
 
     _parameters = _lengths = ("std",)
     is_gaussian = True
@@ -161,8 +295,8 @@ class GaussianError(ErrorLaw):
     def __init__(
         self,
         *,
-        std: ArrayLike | None = None,  # one standard deviation, or one for each observation
-        cov: ArrayLike | None = None,  # a covariance matrix, or variances
+        std: ArrayLike | None = None,
+        cov: ArrayLike | None = None,
     ) -> None:
         if (std is None) == (cov is None):
             raise ValueError("GaussianError takes exactly one of std= and cov=.")
@@ -216,7 +350,37 @@ class GaussianError(ErrorLaw):
 
 # %% ../../nbs/02_error_laws.ipynb #6fb1a05b
 class StudentError(ErrorLaw):
-    """Student's t errors. Few degrees of freedom make heavy tails."""
+    """Student's t errors, whose heavy tails discount outliers.
+
+    This is a smooth form of variational quality control: a value with the error `e` gets the weight
+    `df / (df + (e / scale)**2)`. Kalman filters use the variance `scale**2 * (df + 3) / (df + 1)` in
+    its place.
+
+    Parameters
+    ----------
+    df : float, or array_like of shape (observations,)
+        The degrees of freedom, positive and finite. Fewer make heavier tails; about 4 suits errors of
+        which a few are gross.
+    scale : float, or array_like of shape (observations,)
+        The size of a typical error, in the observations' unit. It is less than the standard deviation.
+
+    See Also
+    --------
+    HuberError : Outliers are limited, but never dismissed.
+
+    Examples
+    --------
+    The forecast is 12 ± 2, and a thermometer reads 31. Gaussian errors follow it, and Student's do not.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> prior = np.random.default_rng(0).normal(12, 2, size=(500, 1))
+    >>> for law in vfp.GaussianError(std=1), vfp.StudentError(df=4, scale=1):
+    ...     seen = vfp.Observation(31.0, law)
+    ...     print(vfp.GaussianVFP().analyze(prior, seen, rng=0).mean.round())
+    [27.]
+    [13.]
+    """
 
     _parameters: ClassVar[tuple[str, ...]] = ("df", "scale")
     _lengths = ("scale",)
@@ -252,7 +416,21 @@ class StudentError(ErrorLaw):
 
 
 class CauchyError(StudentError):
-    """Cauchy errors: half of them are within `scale`, and one in 16 is beyond ten times that."""
+    """Cauchy errors, for observations that are often wild.
+
+    This is Student's law with one degree of freedom. Kalman filters use the variance `2 * scale**2` in
+    its place.
+
+    Parameters
+    ----------
+    scale : float, or array_like of shape (observations,)
+        The median size of an error, in the observations' unit. One error in 16 is beyond ten times
+        this.
+
+    See Also
+    --------
+    StudentError : Lighter tails.
+    """
 
     _parameters = ("scale",)
 
@@ -261,7 +439,28 @@ class CauchyError(StudentError):
 
 # %% ../../nbs/02_error_laws.ipynb #ebbecc2e
 class HuberError(ErrorLaw):
-    """Gaussian errors of size `scale`, with exponential tails beyond `threshold` times that."""
+    """Errors with a Gaussian core and exponential tails: the Huber norm.
+
+    The influence of an outlier is limited, but it is never dismissed. Kalman filters use the variance
+    `scale**2` in its place.
+
+    Parameters
+    ----------
+    scale : float, or array_like of shape (observations,)
+        The standard deviation of the Gaussian core, in the observations' unit.
+    threshold : float, or array_like of shape (observations,), default 1.345
+        Where the tails begin, in multiples of `scale`.
+
+    Examples
+    --------
+    The score stops growing at the threshold.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> law = vfp.HuberError(scale=1.0, threshold=2.0)
+    >>> print(law.score(np.zeros(3), np.array([1.0, 2.0, 50.0])))
+    [1. 2. 2.]
+    """
 
     _parameters, _lengths = ("scale", "threshold"), ("scale",)
 
@@ -309,7 +508,20 @@ class HuberError(ErrorLaw):
 
 # %% ../../nbs/02_error_laws.ipynb #2ad548ba
 class LaplaceError(ErrorLaw):
-    """Two-sided exponential errors, with mean absolute value `scale`."""
+    """Two-sided exponential errors: the L1 norm.
+
+    Kalman filters use their true variance, `2 * scale**2`. An error larger than `scale` has the weight
+    `scale / abs(error)`.
+
+    Parameters
+    ----------
+    scale : float, or array_like of shape (observations,)
+        The mean absolute error, in the observations' unit.
+
+    See Also
+    --------
+    HuberError : The same tails with a rounded peak.
+    """
 
     _parameters = _lengths = ("scale",)
 
@@ -351,11 +563,11 @@ class _Functions(ErrorLaw):
     def __init__(
         self,
         *,
-        score: Callable[..., Array] | None = None,  # score(predicted, values), the derivative of
-        log_density: Callable[..., Array] | None = None,  # log p(values | predicted); give either or both
-        sample: Callable[..., Array] | None = None,  # sample(predicted, rng), for twin experiments
-        variance: ArrayLike | None = None,  # a stand-in, for Kalman filters and adaptive inflation
-        parameters: Mapping[str, ArrayLike] | None = None,  # each a number, or one for each observation
+        score: Callable[..., Array] | None = None,
+        log_density: Callable[..., Array] | None = None,
+        sample: Callable[..., Array] | None = None,
+        variance: ArrayLike | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if not callable(log_density if score is None else score):
             raise ValueError(
@@ -411,7 +623,46 @@ class _Functions(ErrorLaw):
 
 # %% ../../nbs/02_error_laws.ipynb #b889c006
 class Likelihood(_Functions):
-    """A likelihood of your own. Each function acts element by element, and gets `parameters` as keywords."""
+    """A likelihood of your own, for independent observations.
+
+    Give `score`, `log_density` or both. Each function must act element by element and return the shape
+    of `predicted`. It may be called with only some of the observations, so data that differs between
+    them belongs in `parameters`.
+
+    Parameters
+    ----------
+    score : callable, optional
+        `score(predicted, values)`, the derivative of the log-density with respect to `predicted`. By
+        default it comes from differences of `log_density`.
+    log_density : callable, optional
+        `log_density(predicted, values)`, which is log p(values | predicted) up to a constant.
+    sample : callable, optional
+        `sample(predicted, rng)` draws observations. `twin`, `tune` and `pit` need it.
+    variance : float, or array_like of shape (observations,), optional
+        The variance of a Gaussian that stands in for the law. Kalman filters and adaptive inflation
+        need it.
+    parameters : mapping of str to array_like, optional
+        Keyword arguments for all three functions. Each is a number, or one for each observation, and is
+        cut to match `values`.
+
+    See Also
+    --------
+    check_score : Test a score against its log-density.
+
+    Examples
+    --------
+    A count whose mean is `exposure * exp(predicted)` has the count minus that mean as its score.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> def log_density(predicted, values, exposure):
+    ...     return values * predicted - exposure * np.exp(predicted)
+    >>> law = vfp.Likelihood(
+    ...     log_density=log_density, parameters={"exposure": [1.0, 2.0]}
+    ... )
+    >>> print(law.score(np.zeros((1, 2)), np.array([5.0, 5.0])).round(3))
+    [[4. 3.]]
+    """
 
     adapts = True
 

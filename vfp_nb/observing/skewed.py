@@ -41,10 +41,10 @@ class _TwoSides(ErrorLaw):
     def __init__(
         self,
         *,
-        scale: ArrayLike,  # the standard deviation of the Gaussian whose half is the short side
-        long_scale: ArrayLike | None = None,  # of the Student side; by default the same
-        df: ArrayLike = 2.0,  # of the Student side
-        side: Literal["above", "below"] = "above",  # where the large errors put a value
+        scale: ArrayLike,
+        long_scale: ArrayLike | None = None,
+        df: ArrayLike = 2.0,
+        side: Literal["above", "below"] = "above",
     ) -> None:
         if side not in ("above", "below"):
             raise ValueError(f"side is {side!r}; expected 'above' or 'below'.")
@@ -83,7 +83,32 @@ class _TwoSides(ErrorLaw):
 
 # %% ../../nbs/api/observing/skewed.ipynb #cd97f7da
 class SkewedError(_TwoSides):
-    """Errors that are Gaussian on one side of zero, and have Student's heavy tail on the other."""
+    """Errors that are Gaussian on one side of zero, and have Student's heavy tail on the other.
+
+    It suits an instrument whose gross errors all have one sign. The two halves meet at zero with the
+    same density, so the most likely error is zero and the mean error is not.
+
+    Parameters
+    ----------
+    scale : float, or array_like of shape (observations,)
+        The standard deviation of the Gaussian whose half is the short side, in the observations' unit.
+    long_scale : float, or array_like of shape (observations,), optional
+        The scale of the Student side, in the same unit. By default it equals `scale`.
+    df : float, or array_like of shape (observations,), default 2.0
+        The degrees of freedom of the Student side.
+    side : {"above", "below"}, default "above"
+        Whether the large errors put a value above or below the truth.
+
+    Examples
+    --------
+    A value that is far too high is discounted, and one that is far too low is not.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> law = vfp.SkewedError(scale=1.0)
+    >>> print(law.weight(np.zeros(2), np.array([10.0, -10.0])).round(2))
+    [0.02 1.  ]
+    """
 
     def score(self, predicted: Array, values: Array) -> Array:
         error = values - predicted
