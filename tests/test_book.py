@@ -1,8 +1,10 @@
 """The rendered book, read offline in a browser. VFP_BOOK may name a finished Sphinx build to read."""
 
+import ast
 import json
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -12,6 +14,8 @@ from urllib.parse import unquote, urljoin, urlsplit
 import pytest
 import yaml
 from helpers import ROOT
+
+import vfp_nb as vfp
 
 pytestmark = pytest.mark.slow
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -124,6 +128,9 @@ def test_every_page_in_a_browser(tmp_path):
                 problems.append((path, link.geturl()))
     assert all((book / name).with_suffix(".html") in pages for name in NOTEBOOKS)
     assert 'class="warning admonition"' in (book / "21_shrinkage.html").read_text(encoding="utf-8")
+    reference = book / "reference/api.html"
+    assert {"class-twin", "api-twin", "api-localization-sphere"} <= set(pages[reference]["ids"])
+    assert re.search(r'toc-entry"><a [^>]*>Lorenz63</a>', reference.read_text(encoding="utf-8"))
     assert not problems, "\n".join(map(str, problems))
 
 
@@ -144,11 +151,16 @@ if missing := [name for name in names if not (folder / name).exists()]:
 if "pre-render" in project and subprocess.run([sys.executable, project["pre-render"]], cwd=folder).returncode:
     sys.exit(1)
 polyfill = "https://cdnjs.cloudflare.com/polyfill/v3/polyfill.min.js?features=es6"
+widgets = (
+    '<script src="https://cdnjs.cloudflare.com/ajax/libs/require.js/2.3.6/require.min.js" defer></script>'
+    '<script src="https://cdnjs.cloudflare.com/ajax/libs/jquery/3.5.1/jquery.min.js" defer></script>'
+    "<script type='application/javascript'>define('jquery', [], () => window.jQuery)</script>"
+)
 maths = config["format"]["html"]["html-math-method"]["url"]
 for name in names:
     page = (folder / project["output-dir"] / name).with_suffix(".html")
     page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(f'<script src="{polyfill}"></script><script src="{maths}"></script>')
+    page.write_text(f'<script src="{polyfill}"></script>{widgets}<script src="{maths}"></script>')
 """
 
 
@@ -168,14 +180,17 @@ def test_quarto_is_used_when_it_is_on_the_path(quarto, tmp_path):
     for name in NOTEBOOKS:
         page = (tmp_path / "book" / name).with_suffix(".html")
         [script] = re.findall(r'src="([^"]*)"', page.read_text())
+        assert "jquery" not in page.read_text()
         assert (page.parent / script).stat().st_size > 1e6, f"{name} does not find MathJax"
         cells = json.loads((tmp_path / "_proc" / name).read_text())["cells"]
         for source in (cell["source"] for cell in cells):  # or Quarto drops the line breaks
             assert source == "".join(source).splitlines(keepends=True), name
         texts[name] = "\n".join("".join(cell["source"]) for cell in cells)
+    # On the very first line, Quarto would take the heading for a title, and number it after all.
     assert [
-        name for name in NOTEBOOKS if not re.search(r"(?m)^# .* \{\.unnumbered\}$", texts[name])
+        name for name in NOTEBOOKS if not re.search(r"\n# .* \{\.unnumbered\}\n", texts[name])
     ] == CHAPTERS
+    assert "\n### Twin {#class-twin}\n" in texts["reference/api.ipynb"]
     assert not any("{#eq-" in texts[name] for name in APPENDICES)
     assert "\\tag{2}\n$$" in texts["api/models/runge_kutta.ipynb"]
     text = "\n".join(texts.values())
@@ -189,3 +204,69 @@ def test_a_plain_quarto_render_says_to_run_make_book(quarto):
     result = subprocess.run([quarto, "render"], cwd=ROOT, capture_output=True, text=True)
     assert result.returncode and "Run `make book`" in result.stderr
     assert "output-dir" not in CONFIG["project"], "Quarto may empty that folder before it runs the script."
+
+
+LONG = '''class Gauge:
+    """A gauge for °C.
+
+    Parameters
+    ----------
+    limit : float
+        Its end.
+    """
+
+    limit: float  # a comment
+
+    def read(self):
+        """Read it.
+
+        Returns
+        -------
+        str
+            A table.
+        """
+        return """Title
+
+        Column
+        ------
+        """
+
+    def reset(self):
+        """Reset it.
+
+        No other page says this.
+        """'''
+SHORT = '''class Gauge:
+    """A gauge for °C."""
+
+    limit: float  # a comment
+
+    def read(self):
+        """Read it."""
+        return """Title
+
+        Column
+        ------
+        """
+
+    def reset(self):
+        """Reset it.
+
+        No other page says this.
+        """'''
+
+
+@pytest.fixture(scope="module")
+def tools():
+    return runpy.run_path(ROOT / "nbs/_tools/build.py")
+
+
+def test_a_docstring_with_sections_is_cut_to_its_summary(tools):
+    assert tools["summarized"](LONG) == SHORT
+
+
+def test_a_chapter_shows_summaries_only(tools):
+    cells = tools["staged"]("05_scores.ipynb").cells
+    [shown] = [cell.source for cell in cells if "def klrh(" in cell.source]
+    [function] = [node for node in ast.parse(shown).body if node.name == "klrh"]
+    assert ast.get_docstring(function) == vfp.klrh.__doc__.splitlines()[0] and len(function.body) > 1

@@ -3,6 +3,7 @@
 The notebooks are staged for reading, then handed to Quarto, or translated to MyST for Sphinx.
 """
 
+import ast
 import json
 import re
 import shutil
@@ -25,6 +26,7 @@ CHAPTERS = ["index.ipynb", *(name for part in PARTS for name in part["chapters"]
 APPENDICES = [name for part in CONFIG["book"]["appendices"] for name in part["chapters"]]
 MATHJAX = "tex-svg-full.js"  # one file with its fonts drawn in, so that the maths reads offline
 DIRECTIVE = re.compile(r"^#\| *(.*)\n?", re.MULTILINE)
+SECTION = re.compile(r"^\w[\w ]*\n-{3,}$", re.MULTILINE)  # a heading in a NumPy-style docstring
 
 
 def callouts(text: str, form: str) -> str:
@@ -73,6 +75,24 @@ def joined(cells: list[Any]) -> list[Any]:
     return kept
 
 
+def summarized(source: str) -> str:
+    """Code whose docstrings are cut to their summaries, if they have sections for the reference to show."""
+    lines = source.split("\n")
+    nodes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ClassDef | ast.FunctionDef)]
+    for node in sorted(nodes, key=lambda node: node.lineno, reverse=True):  # so that line numbers hold
+        if SECTION.search(ast.get_docstring(node) or ""):
+            first, last = node.body[0].lineno - 1, node.body[0].end_lineno
+            summary = "\n".join(lines[first:last]).split("\n\n")[0]
+            lines[first:last] = [summary + '"""']
+    return "\n".join(lines)
+
+
+def as_prose(cell: Any) -> Any:
+    """A cell's Markdown output as the page's own text, so that its headings enter the contents."""
+    text = "\n\n".join(output["data"]["text/markdown"] for output in cell.outputs)
+    return nbformat.v4.new_markdown_cell(text, id=cell.id)
+
+
 def staged(name: str) -> Any:
     """A chapter without its directives and import cells, with clutter marked for folding."""
     notebook, cells = nbformat.read(ROOT / "nbs" / name, 4), []
@@ -84,6 +104,11 @@ def staged(name: str) -> Any:
             imports = "export" in directives and cell.source.startswith(("import ", "from "))
             if "hide" in directives or imports or not cell.source.strip():
                 continue
+            if "output: asis" in directives:
+                cells.append(as_prose(cell))
+                continue
+            if "export" in directives or "exports" in directives:
+                cell.source = summarized(cell.source)
             tutorial = name.startswith(("index", "guide/", "data/")) and "plt." not in cell.source
             cell.metadata = {"fold": fold_title(cell, directives, cells[-1].source, tutorial)}
             if has_picture(cell):
@@ -107,7 +132,8 @@ def for_quarto(notebook: Any) -> Any:
 def unnumbered(notebook: Any) -> Any:
     """A page to which Quarto gives no number. It cannot refer into such a page, so we tag the equations."""
     prose = [cell for cell in notebook.cells if cell.cell_type == "markdown"]
-    prose[0].source = re.sub(r"(?m)^# .*", r"\g<0> {.unnumbered}", prose[0].source, count=1)
+    # After a blank line: Quarto turns a heading on the very first line into a title, without its class.
+    prose[0].source = re.sub(r"(?m)^# .*", r"\n\g<0> {.unnumbered}", prose[0].source, count=1)
     labels = [label for cell in prose for label in re.findall(r"\{#(eq-[\w-]+)\}", cell.source)]
     for cell in prose:
         for number, label in enumerate(labels, 1):
@@ -117,7 +143,8 @@ def unnumbered(notebook: Any) -> Any:
 
 
 def myst(text: str) -> str:
-    """Quarto's labelled equations and references to them, and our callouts, in MyST."""
+    """Quarto's labelled headings and equations, references to those, and our callouts, in MyST."""
+    text = re.sub(r"(?m)^(#+ .*) \{#([\w-]+)\}$", r"(\2)=\n\1", text)
     text = re.sub(r"\$\$ \{#(eq-[\w-]+)\}", r"$$ (\1)", text)
     text = re.sub(r"@(eq-[\w-]*\w)", r"Equation {eq}`\1`", text)
     return callouts(text, r":::{admonition} \1\n:class: warning\n\2\n:::")
@@ -161,6 +188,8 @@ def copy_mathjax(folder: Path) -> None:
 def offline(html: str, depth: int) -> str:
     """One of Quarto's pages, `depth` folders down, with our own MathJax and no polyfill from the web."""
     html = re.sub(r'<script[^>]* src="https://[^"]*/polyfill[^"]*"[^>]*></script>', "", html)
+    html = re.sub(r'<script src="https://[^"]*/(jquery|require)\.min\.js"[^>]*></script>', "", html)
+    html = re.sub(r"<script[^>]*>define\('jquery'.*?</script>", "", html)
     return re.sub(rf'src="[./]*{re.escape(MATHJAX)}"', f'src="{"../" * depth}{MATHJAX}"', html)
 
 
@@ -169,7 +198,13 @@ def by_quarto(stage: Path) -> Path:
         notebook = for_quarto(staged(name))
         # Chapters keep the numbers of their files. Quarto letters appendices, and runs out after Z.
         write(unnumbered(notebook) if name in ("index.ipynb", *APPENDICES) else notebook, stage / name)
-    html = CONFIG["format"]["html"] | {"html-math-method": {"method": "mathjax", "url": MATHJAX}}
+    shutil.copy(TOOLS / "quarto.css", stage)
+    html = CONFIG["format"]["html"] | {
+        "html-math-method": {"method": "mathjax", "url": MATHJAX},
+        "css": "quarto.css",
+        "number-depth": 2,  # the entries of the reference need no numbers
+        "toc-expand": True,  # the script that unfolds the contents does not run in a page opened from disk
+    }
     config = CONFIG | {"project": {"type": "book", "output-dir": "_book"}, "format": {"html": html}}
     (stage / "_quarto.yml").write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
     render("quarto", "render", str(stage))

@@ -26,7 +26,7 @@ mathjax_path = "tex-svg-full.js"  # build.py puts it among the static files
 mathjax3_config = {"options": {"enableMenu": False}}
 html_theme = "sphinx_book_theme"
 html_theme_options = {
-    "secondary_sidebar_items": [],
+    "secondary_sidebar_items": {"**": [], "reference/api": ["page-toc"]},
     "use_download_button": False,
     "use_fullscreen_button": False,
 }
