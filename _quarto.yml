@@ -218,6 +218,7 @@ book:
         - api/lab/experiments.ipynb
         - api/lab/summaries.ipynb
         - api/lab/book.ipynb
+        - api/lab/reference.ipynb
         - api/lab/data.ipynb
         - api/lab/studies.ipynb
     - part: "Command"
