@@ -203,7 +203,6 @@ def by_quarto(stage: Path) -> Path:
         "html-math-method": {"method": "mathjax", "url": MATHJAX},
         "css": "quarto.css",
         "number-depth": 2,  # the entries of the reference need no numbers
-        "toc-expand": True,  # the script that unfolds the contents does not run in a page opened from disk
     }
     config = CONFIG | {"project": {"type": "book", "output-dir": "_book"}, "format": {"html": html}}
     (stage / "_quarto.yml").write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
