@@ -17,6 +17,7 @@ from ..core.validation import count, positive, require_finite
 from ..covariance.operators import Dense
 from .drift import Cloud, KernelMetric
 from .integrators import Integrator
+from ..observing.budget import OutOfRuns
 from ..update.analysis import Analysis
 
 # %% ../../nbs/api/flow/loop.ipynb #cad70c43
@@ -224,7 +225,7 @@ class _Critical(Protocol):
 def run_flow(
     cloud: Cloud, integrator: Integrator, stop: StoppingRule, max_steps: int, rng: np.random.Generator
 ) -> Analysis:
-    """Step `cloud` until `stop` is satisfied or the steps run out."""
+    """Step `cloud` until `stop` is satisfied or the steps or the operator's runs are spent."""
     rng = own_stream(rng) if cloud.flow.diffusion else rng
     with np.errstate(all="ignore"):  # trial steps may overflow, and are then refused
         if not cloud.is_sound():
@@ -233,10 +234,15 @@ def run_flow(
         done, residuals = stop.watch(), [residual(cloud)]
         converged = done(cloud, residuals[0]) and cloud.noise is None
         steps = islice(integrator.steps(cloud, rng), max_steps)
-        while not converged and (later := next(steps, None)) is not None:
-            cloud = later
-            residuals.append(residual(cloud))
-            converged = done(cloud, residuals[-1])
-        reason = target.objection(cloud) if offers(target := cloud.flow.target, _Critical) else ""
+        try:
+            while not converged and (later := next(steps, None)) is not None:
+                residuals.append(residual(later))
+                cloud = later
+                converged = done(cloud, residuals[-1])
+            reason = target.objection(cloud) if offers(target := cloud.flow.target, _Critical) else ""
+        except OutOfRuns as error:
+            if len(residuals) == 1:
+                raise
+            reason = str(error)
     converged = bool(converged) and not reason
     return Analysis(cloud.particles, converged, len(residuals) - 1, tuple(residuals), reason=reason)

@@ -312,7 +312,7 @@ class GaussianFlow:
                 self.max_steps,
                 local=self.localization is not None,
             )
-        return amended(found, surprise=move.surprise, settings=settings.via("relinearized"))
+        return amended(found, settings=settings.via("relinearized"))
 
 # %% ../../nbs/13_gaussian_flow.ipynb #49c45ffd
 @dataclass(frozen=True, kw_only=True)

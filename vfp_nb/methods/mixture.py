@@ -15,7 +15,7 @@ from ..bounded.anamorphosis import BoundsMode
 from ..core.ensemble import Array, center, span
 from ..core.runtime import lazy
 from ..covariance.operators import Dense
-from .components import Kernels, Weighed
+from .components import RUNS_PER_MEMBER, Kernels, Weighed
 from .gaussian import GaussianFlow
 from ..observing.budget import OutOfRuns
 from ..observing.observations import Observation
@@ -72,7 +72,7 @@ class MixtureFlow:
 
     gaussian: GaussianFlow
     check = None
-    runs_per_member = 250
+    runs_per_member = RUNS_PER_MEMBER
     maps_law = True
 
     @property
@@ -143,7 +143,7 @@ class MixtureFlow:
             steps=len(mixture.residuals),
             residuals=mixture.residuals,
             surprise=np.full(size, mixture.weights[-1]) if self.tailed else None,
-            reason=reason,
+            reason=reason or mixture.reason,
             settings=settings._replace(route="mixture of kernels", kernel_width=width),
         )
 
