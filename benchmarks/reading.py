@@ -72,7 +72,7 @@ def measure(case: str, table: str) -> dict[str, float]:
     dataset, start = prior(case), time.perf_counter()
     rows = vfp.read_observations(table)
     read = time.perf_counter()
-    report = vfp.analyze_dataset(dataset, rows)
+    report = vfp.analyze_dataset(dataset, rows, mixing=1.0)  # a rotation makes every release call analyze
     end = time.perf_counter()
     assert (report.observations.status == "used").mean() > 0.999
     return {"read": read - start, "match": end - read, "total": end - start}

@@ -373,10 +373,15 @@ def test_the_size_of_a_tile_does_not_change_the_mixture(members, radius, options
         likelihood = np.exp(-0.5 * ((modes - 12) / 1.5) ** 2)
         assert float(whole.dataset.mean()) == pytest.approx(np.average(modes, weights=likelihood), abs=0.2)
         assert {report.analysis.settings.route for report in tiled} == {"mixture of kernels"}
-        with pytest.raises(
-            ValueError, match="cannot go by tiles, since the members vary in so few directions"
-        ):
-            vfp.analyze_dataset(prior, table, "MVFP", memory="50kB", **options)
+
+
+def test_a_mixture_that_needs_the_whole_state_is_refused_if_that_does_not_fit(rng):
+    grid = {"lat": np.linspace(0, 4, 300), "lon": np.linspace(0, 4, 300)}
+    values = np.broadcast_to(rng.normal(size=(200, 1, 1)), (200, 300, 300))
+    prior = xr.DataArray(values, grid, ("member", "lat", "lon"), "t")
+    table = {"lat": [2.0], "lon": [2.0], "value": [1.0], "error_std": [1.5]}
+    with pytest.raises(ValueError, match="cannot go by tiles, since the members vary in so few directions"):
+        vfp.analyze_dataset(prior, table, "MVFP", memory="100MB")
 
 
 @pytest.mark.parametrize("spacing", [1, 100])

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from dataclasses import fields, replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -166,6 +167,50 @@ def test_a_checkpoint_from_other_settings_is_refused_and_kept(tmp_path, change, 
     with pytest.raises(ValueError, match=f"other settings.*{cause}"):
         vfp.assimilate(**setting() | change, checkpoint=tmp_path / "run")
     assert (tmp_path / "run").read_bytes() == before
+
+
+def damped(x, t0, t1, rate=0.9, scratch=None):
+    return rate * x
+
+
+def gained(x, gain):
+    return np.multiply(gain, x)
+
+
+def pull(predicted, values, variance):
+    return (values - predicted) / variance
+
+
+def seen_through(operator=None, law=UNIT):
+    return {"observations": [vfp.Observation(np.ones(3), law, operator, time=t) for t in (1, 2, 3)]}
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        ({"model": damped}, {"model": vfp.NoisyModel(damped, std=0.5)}),
+        ({"model": vfp.NoisyModel(damped, std=0.5)}, {"model": damped}),
+        ({"model": damped}, {"model": partial(damped, rate=0.5)}),
+        ({"model": partial(damped, rate=0.4)}, {"model": partial(damped, rate=0.5)}),
+        ({"model": MODEL.__call__}, {"model": vfp.Lorenz63(rho=29).__call__}),
+        [{"model": vfp.NoisyModel(partial(damped, rate=rate), std=0.5)} for rate in (0.4, 0.5)],
+        [seen_through(partial(gained, gain=gain)) for gain in (1, 2)],
+        [seen_through(partial(gained, gain)) for gain in ([1, 1, 1], [1, 1, 2])],
+        [seen_through(law=vfp.Likelihood(score=partial(pull, variance=one), variance=1)) for one in (1, 2)],
+    ],
+)
+def test_a_changed_wrapper_is_refused(tmp_path, first, second):
+    call = setting(vfp.GaussianVFP(), count=3) | {"model": damped, "checkpoint": tmp_path / "run"}
+    whole = vfp.assimilate(**call | first)
+    with pytest.raises(ValueError, match="other settings.*(wrappers|arguments)"):
+        vfp.assimilate(**call | second)
+    assert_same(vfp.assimilate(**call | first), whole)
+
+
+def test_a_run_resumes_with_another_scratch_folder(tmp_path):
+    call = setting(count=3) | {"checkpoint": tmp_path / "run"}
+    first = vfp.assimilate(**call | {"model": partial(damped, scratch=tmp_path / "a")})
+    assert_same(vfp.assimilate(**call | {"model": partial(damped, scratch=str(tmp_path / "b"))}), first)
 
 
 @pytest.mark.parametrize("content", [b"", b"my notes", b"PK\x03\x04 cut short"])

@@ -13,8 +13,9 @@ import vfp_nb as vfp
 from vfp_nb.lab.reference import Reference, arguments, is_property, parsed, public_members, public_names
 from vfp_nb.observing.errors import ErrorLaw
 from vfp_nb.update.method import Method
+from vfp_nb.update.settings import Settings
 
-OTHERS = {"Method": Method, "ErrorLaw": ErrorLaw}  # in the reference, and not in __all__
+OTHERS = {"Method": Method, "ErrorLaw": ErrorLaw, "Settings": Settings}  # in the reference, not in __all__
 NAMES = public_names(vfp) | OTHERS
 DOCUMENTED = NAMES | {
     f"{name}.{member}": one for name, thing in NAMES.items() for member, one in public_members(thing).items()

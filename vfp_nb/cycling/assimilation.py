@@ -20,7 +20,7 @@ from ..core.progress import progress_bar
 from ..core.signals import Hold, holding, terminable
 from ..core.validation import as_ensemble, as_time
 from .checkpoint import Journal, Position, refusal
-from .fingerprint import chained, identity_of
+from .fingerprint import Used, identity_of
 from .forecasts import Clock, Forecaster, Track
 from .history import History
 from .run import Record, Run, moments, run_of
@@ -181,7 +181,7 @@ class _Keeper:
 
     def __init__(self, cycler: _Cycler, journal: Journal | None, hold: Hold) -> None:
         self._cycler, self._journal, self._hold = cycler, journal, hold
-        self._used = ""  # the digest of the observations so far
+        self._used = Used()
 
     def resume(self, groups: Iterator[tuple[Time, list[Observation]]]) -> None:
         """Restore the cycler, and skip the observations that it has used."""
@@ -189,9 +189,11 @@ class _Keeper:
             return
         cycler = self._cycler
         if (position := journal.resume(cycler.history)) is not None:
-            self._used = chained("", islice(groups, position.cycles))
-            if self._used != position.observations:
+            self._used = Used().then(islice(groups, position.cycles))
+            if self._used.observations != position.observations:
                 raise refusal(journal.path, "observations")
+            if position.arguments not in (None, self._used.arguments):
+                raise refusal(journal.path, "the arguments of the observations' functions")
             cycler.forecaster.rng.bit_generator.state = position.rng
             cycler.done = position.cycles
             cycler.track = position.track
@@ -200,13 +202,21 @@ class _Keeper:
         journal.begin(position or self._position(1.0))
 
     def _position(self, inflation: float) -> Position:
-        cycler, rng = self._cycler, self._cycler.forecaster.rng.bit_generator.state
+        cycler = self._cycler
         return Position(
-            cycler.done, cycler.track, inflation, rng, self._used, cycler.history.open, cycler.settings
+            cycles=cycler.done,
+            track=cycler.track,
+            inflation=inflation,
+            rng=cycler.forecaster.rng.bit_generator.state,
+            observations=self._used.observations,
+            open=cycler.history.open,
+            settings=cycler.settings,
+            arguments=self._used.arguments,
         )
 
     def keep(self, work: _Work) -> None:
-        self._used = "" if self._journal is None else chained(self._used, work.window)
+        if self._journal is not None:
+            self._used = self._used.then(work.window)
         with self._hold:
             finished = self._cycler.accept(work)
             if self._journal is not None:

@@ -22,6 +22,7 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.files import atomically, remove_leftovers
 from .checkpoint_file import Block, CheckpointFile, Damaged, open_locked
+from .fingerprint import WRAPPERS
 from .forecasts import Track
 from .history import History
 from .run import SERIES, Record, Run, columns, run_of
@@ -61,6 +62,7 @@ def refusal(path: Path, what: str) -> ValueError:
 
 def _require_same(path: Path, stored: Mapping[str, str], identity: Mapping[str, str]) -> None:
     unknown = set() if "model" in stored and "model" in identity else {"model"}
+    unknown |= set(WRAPPERS) - stored.keys()  # before format 4
     names = (stored.keys() | identity.keys()) - unknown
     if changed := sorted(name for name in names if stored.get(name) != identity.get(name)):
         raise refusal(path, ", ".join(changed))
@@ -81,6 +83,7 @@ class Position(NamedTuple):
     observations: str  # the digest of those used so far
     open: Sequence[Record]
     settings: Settings | None = None  # of the latest analysis
+    arguments: str | None = None  # the digest of what is bound to the observations' functions, from format 4
 
 
 def _blocks(position: Position, about: Mapping[str, object]) -> list[Block]:
@@ -106,8 +109,13 @@ def _position(records: CheckpointFile) -> tuple[dict[str, Any], Position]:
         {name: one[()] for name, one in block.items()} for block in rest[len(times) :]
     ]
     plain = {name: header[name] for name in ("cycles", "inflation", "rng", "observations")}
-    settings = Settings.from_text(header.get("settings"))
-    return header, Position(**plain, track=track, open=[Record(**row) for row in rows], settings=settings)
+    return header, Position(
+        **plain,
+        track=track,
+        open=[Record(**row) for row in rows],
+        settings=Settings.from_text(header.get("settings")),
+        arguments=header.get("arguments"),
+    )
 
 
 def _has_signature(path: Path, file: RawIOBase) -> bool:

@@ -246,10 +246,29 @@ class Flow:
             self._fits[id(states)] = self.estimator(self.coordinates(states))
         return self._fits[id(states)]
 
-# %% ../../nbs/06_optimal_drift.ipynb #862a2580
+# %% ../../nbs/06_optimal_drift.ipynb #f6986ba7
 @dataclass
-class _Fitted:
-    """Particles, and what is fitted to them."""
+class Cloud:
+    """The particles at one moment of a flow, with everything that follows from them.
+
+    A flow hands a cloud to its metric, diffusion, regularizer, integrator and stopping rule. Each
+    property is computed when it is first read, and then kept, so do not change the particles in place:
+    use `moved`.
+
+    Attributes
+    ----------
+    flow : Flow
+        The parts of the flow, such as `flow.target`, the posterior's score as a function, and
+        `flow.prior_covariance`.
+    particles : ndarray, shape (members, state)
+        The positions. If the prior's covariance is singular, there are fewer columns than variables:
+        the flow moves in standardized coordinates of the members' span or, with a localization or an
+        estimator, in the variables that are not constant.
+    time : float
+        The synthetic time since the flow began. It is infinite after an infinite step of `REM`.
+    last_fit : callable or None
+        The `density` of the step before, from which an iterative fit can start.
+    """
 
     flow: Flow
     particles: Array
@@ -278,30 +297,6 @@ class _Fitted:
     def current_score(self) -> Array:
         """The current density's score at each particle, with shape (members, state)."""
         return self.density(self.particles)
-
-# %% ../../nbs/06_optimal_drift.ipynb #f6986ba7
-@dataclass
-class Cloud(_Fitted):
-    """The particles at one moment of a flow, with everything that follows from them.
-
-    A flow hands a cloud to its metric, diffusion, regularizer, integrator and stopping rule. Each
-    property is computed when it is first read, and then kept, so do not change the particles in place:
-    use `moved`.
-
-    Attributes
-    ----------
-    flow : Flow
-        The parts of the flow, such as `flow.target`, the posterior's score as a function, and
-        `flow.prior_covariance`.
-    particles : ndarray, shape (members, state)
-        The positions. If the prior's covariance is singular, there are fewer columns than variables:
-        the flow moves in standardized coordinates of the members' span or, with a localization or an
-        estimator, in the variables that are not constant.
-    time : float
-        The synthetic time since the flow began. It is infinite after an infinite step of `REM`.
-    last_fit : callable or None
-        The `density` of the step before, from which an iterative fit can start.
-    """
 
     @lazy
     def posterior_score(self) -> Array:

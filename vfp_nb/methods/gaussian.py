@@ -362,7 +362,7 @@ class GaussianVFP(Method):
     >>> analysis.ensemble.shape, analysis.converged
     ((50, 2), True)
     >>> analysis.mean[:1].round(1), analysis.weights.round(1)
-    (array([0.9]), array([1. , 0.9, 0. ]))
+    (array([1.]), array([1. , 0.9, 0. ]))
 
     A ring of 40 variables with only 10 members needs a localization.
 

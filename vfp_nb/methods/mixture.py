@@ -102,7 +102,7 @@ class MixtureFlow:
             return False
         basis = None
         for part in filter(np.size, parts):
-            columns = part if basis is None else np.hstack([basis, part])
+            columns = part.astype(float, copy=False) if basis is None else np.hstack([basis, part])
             if np.ptp(columns, axis=0).any() and (basis := _few_directions(columns)) is None:
                 return False
         return basis is not None

@@ -82,8 +82,37 @@ def _limit(given: ArrayLike | None, none: float, name: str) -> Array:
         raise ValueError(f"{name} has shape {limit.shape}; expected a number, or one for each observation.")
     return np.where(np.isnan(limit), none, limit)
 
+# %% ../../nbs/api/observing/censored.ipynb #caaf5610
+class Censored(ErrorLaw):
+    """The law of an instrument that reports its limit for everything beyond it.
 
-class _Limited(ErrorLaw):
+    A value at or past a limit says only that the prediction plus its error lay there, so this also
+    expresses inequalities. Values between the limits follow `law`. Kalman filters ignore the censoring,
+    and use the variance of `law`. Give at least one limit.
+
+    Parameters
+    ----------
+    law : ErrorLaw
+        The law of the errors before censoring: Gaussian without correlations, Student, Cauchy, Huber,
+        Laplace or skewed.
+    lower : float, or array_like of shape (observations,), optional
+        A value at or below this means "at most this". It is in the observations' unit, and NaN where
+        there is no limit.
+    upper : float, or array_like of shape (observations,), optional
+        A value at or above this means "at least this", likewise.
+
+    Examples
+    --------
+    A gauge that ends at 10 reads 10. That raises a prediction of 8, and leaves one of 15 alone.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> law = vfp.Censored(vfp.GaussianError(std=1.0), upper=10.0)
+    >>> predicted = np.array([[8.0], [15.0]])
+    >>> print(law.score(predicted, np.array([10.0])).ravel().round(2))
+    [2.37 0.  ]
+    """
+
     _parameters = ("lower", "upper")
 
     def __init__(
@@ -98,11 +127,9 @@ class _Limited(ErrorLaw):
             raise ValueError("Censored needs independent errors. Give GaussianError std= in place of cov=.")
         if lower is None and upper is None:
             raise ValueError("Censored needs a limit: give lower=, upper= or both.")
-        self.law, self.lower, self.upper = (
-            law,
-            _limit(lower, -np.inf, "lower"),
-            _limit(upper, np.inf, "upper"),
-        )
+        self.law = law
+        self.lower = _limit(lower, -np.inf, "lower")
+        self.upper = _limit(upper, np.inf, "upper")
         if len(self.sizes()) > 1:
             raise ValueError(
                 f"The limits and the law have {sorted(self.sizes())} entries; expected one length."
@@ -138,37 +165,6 @@ class _Limited(ErrorLaw):
 
     def __repr__(self) -> str:
         return f"Censored({self.law!r}, lower={self.lower}, upper={self.upper})"
-
-# %% ../../nbs/api/observing/censored.ipynb #caaf5610
-class Censored(_Limited):
-    """The law of an instrument that reports its limit for everything beyond it.
-
-    A value at or past a limit says only that the prediction plus its error lay there, so this also
-    expresses inequalities. Values between the limits follow `law`. Kalman filters ignore the censoring,
-    and use the variance of `law`. Give at least one limit.
-
-    Parameters
-    ----------
-    law : ErrorLaw
-        The law of the errors before censoring: Gaussian without correlations, Student, Cauchy, Huber,
-        Laplace or skewed.
-    lower : float, or array_like of shape (observations,), optional
-        A value at or below this means "at most this". It is in the observations' unit, and NaN where
-        there is no limit.
-    upper : float, or array_like of shape (observations,), optional
-        A value at or above this means "at least this", likewise.
-
-    Examples
-    --------
-    A gauge that ends at 10 reads 10. That raises a prediction of 8, and leaves one of 15 alone.
-
-    >>> import numpy as np
-    >>> import vfp_nb as vfp
-    >>> law = vfp.Censored(vfp.GaussianError(std=1.0), upper=10.0)
-    >>> predicted = np.array([[8.0], [15.0]])
-    >>> print(law.score(predicted, np.array([10.0])).ravel().round(2))
-    [2.37 0.  ]
-    """
 
     def _sides(self, values: Array) -> tuple[Array, Array]:
         """1 for a value at the upper limit, -1 at the lower and 0 between; and the values within them."""

@@ -15,8 +15,8 @@ from ..core.validation import positive
 from .errors import ErrorLaw, positives
 from .moments import Tilted, joined, tilt, truncated
 
-# %% ../../nbs/api/observing/counts.ipynb #d17cbade
-class _Counts(ErrorLaw):
+# %% ../../nbs/api/observing/counts.ipynb #b043e420
+class _CountLikelihood(ErrorLaw):
     """log p is y log z, less a `cost` that each law gives, with its slope."""
 
     adapts = True
@@ -62,8 +62,6 @@ class _Counts(ErrorLaw):
     def mean_square(self) -> Array:
         return np.array(np.nan) if self._prior is None else self.variance
 
-# %% ../../nbs/api/observing/counts.ipynb #b043e420
-class _CountLikelihood(_Counts):
     def _floored(self, predicted: Array) -> tuple[Array, Array]:
         """The rate, raised to the floor, and how many floors it was raised by."""
         rate = np.maximum(predicted, 1e-9 if self._prior is None else self._prior[0])

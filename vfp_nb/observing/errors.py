@@ -18,84 +18,8 @@ from ..core.validation import as_floats, positive
 from .moments import Survey, Tilted, differenced, partly_impossible, steep_on_one_side, tilt
 from .quadrature import clipped_line, gaussian_average, integrated, rational_bump, singular
 
-# %% ../../nbs/02_error_laws.ipynb #0d2cfd61
-class _Parameters:
-    """The keeping of parameters, each a number or one for each observation."""
-
-    _parameters: ClassVar[tuple[str, ...]] = ()  # attributes that may hold one value for each observation
-    _lengths: ClassVar[tuple[str, ...]] = ()  # those that are in the unit of the observations
-
-    def scaled(self, factor: float) -> Self:
-        """The law of errors that are `factor` times as large.
-
-        `Censored` keeps its limits. `NegativeBinomialError` multiplies its dispersion by the square of
-        the factor.
-
-        Parameters
-        ----------
-        factor : float
-            The factor on the standard deviation or scale. Positive.
-
-        Returns
-        -------
-        ErrorLaw
-            A new law of the same kind.
-
-        Raises
-        ------
-        ValueError
-            For `PoissonError` and `Likelihood`, which have no scale.
-        """
-        if not self._lengths:
-            raise ValueError(f"{type(self).__name__} has no error scale that could be changed.")
-        new = copy.copy(self)
-        new.__dict__.update(
-            {name: positive(factor, "factor") * self.__dict__[name] for name in self._lengths}
-        )
-        return new
-
-    def given_parameters(self) -> dict[str, Array]:
-        return {name: self.__dict__[name] for name in self._parameters}
-
-    def take(self, which: Array) -> Self:
-        """The law of the observations with these indices."""
-        part = copy.copy(self)
-        for name, value in self.given_parameters().items():
-            if np.ndim(value):
-                setattr(part, name, value[which])
-        return part
-
-    def sizes(self) -> set[int]:
-        """The numbers of observations that the parameters were given for."""
-        return {len(value) for value in self.given_parameters().values() if value.ndim}
-
-    def __repr__(self) -> str:
-        given = ", ".join(f"{name}={value}" for name, value in self.given_parameters().items())
-        return f"{type(self).__name__}({given})"
-
-# %% ../../nbs/02_error_laws.ipynb #e67685be
-class _Hooks(_Parameters):
-    """What methods ask of unusual laws, with the answers of a usual one."""
-
-    @property
-    def centered(self) -> Array:
-        # Whether a value is its prediction plus a symmetric error.
-        return np.array(True)
-
-    def around(self, predicted: Array, values: Array) -> Self:
-        # The law for an analysis whose prior predicts this. Called only if `adapts`.
-        return self
-
-    def matched(self, values: Array) -> Array | None:
-        # Which observations have a wall, so that flows must use `tilted` in place of `expected`.
-        return None
-
-    def unresolved(self, mean: Array, variance: Array, values: Array) -> Array | None:
-        # Where `expected` cannot be trusted.
-        return None
-
 # %% ../../nbs/02_error_laws.ipynb #6b0a99be
-class ErrorLaw(_Hooks):
+class ErrorLaw:
     """The likelihood of observed values, given what a state predicts for them.
 
     Every law has the methods below, and is passed to `Observation` as its `error`. An error is the
@@ -119,6 +43,8 @@ class ErrorLaw(_Hooks):
     is_gaussian: ClassVar[bool] = False
     adapts: bool = False  # whether it wants to see the prior's predictions
     cov: Array | None = None  # kept only if the errors are Gaussian and correlated
+    _parameters: ClassVar[tuple[str, ...]] = ()  # attributes that may hold one value for each observation
+    _lengths: ClassVar[tuple[str, ...]] = ()  # those that are in the unit of the observations
 
     def score(self, predicted: Array, values: Array) -> Array:
         """The derivative of the log-likelihood with respect to the predictions.
@@ -247,6 +173,73 @@ class ErrorLaw(_Hooks):
         cov = np.diag(self.variance) if self.cov is None else self.cov
         values, vectors = np.linalg.eigh(cov / np.outer(std, std))
         return np.asarray((vectors / np.sqrt(values)) @ vectors.T / std)
+
+    # What methods ask of unusual laws, with the answers of a usual one.
+
+    @property
+    def centered(self) -> Array:
+        # Whether a value is its prediction plus a symmetric error.
+        return np.array(True)
+
+    def around(self, predicted: Array, values: Array) -> Self:
+        # The law for an analysis whose prior predicts this. Called only if `adapts`.
+        return self
+
+    def matched(self, values: Array) -> Array | None:
+        # Which observations have a wall, so that flows must use `tilted` in place of `expected`.
+        return None
+
+    def unresolved(self, mean: Array, variance: Array, values: Array) -> Array | None:
+        # Where `expected` cannot be trusted.
+        return None
+
+    def scaled(self, factor: float) -> Self:
+        """The law of errors that are `factor` times as large.
+
+        `Censored` keeps its limits. `NegativeBinomialError` multiplies its dispersion by the square of
+        the factor.
+
+        Parameters
+        ----------
+        factor : float
+            The factor on the standard deviation or scale. Positive.
+
+        Returns
+        -------
+        ErrorLaw
+            A new law of the same kind.
+
+        Raises
+        ------
+        ValueError
+            For `PoissonError` and `Likelihood`, which have no scale.
+        """
+        if not self._lengths:
+            raise ValueError(f"{type(self).__name__} has no error scale that could be changed.")
+        new = copy.copy(self)
+        new.__dict__.update(
+            {name: positive(factor, "factor") * self.__dict__[name] for name in self._lengths}
+        )
+        return new
+
+    def given_parameters(self) -> dict[str, Array]:
+        return {name: self.__dict__[name] for name in self._parameters}
+
+    def take(self, which: Array) -> Self:
+        """The law of the observations with these indices."""
+        part = copy.copy(self)
+        for name, value in self.given_parameters().items():
+            if np.ndim(value):
+                setattr(part, name, value[which])
+        return part
+
+    def sizes(self) -> set[int]:
+        """The numbers of observations that the parameters were given for."""
+        return {len(value) for value in self.given_parameters().values() if value.ndim}
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value}" for name, value in self.given_parameters().items())
+        return f"{type(self).__name__}({given})"
 
 # %% ../../nbs/02_error_laws.ipynb #f69d0746
 def positives(value: ArrayLike, name: str) -> Array:
@@ -556,9 +549,50 @@ def _like(predicted: Array, result: ArrayLike, name: str) -> Array:
         raise ValueError(f"The likelihood's {name} returned shape {array.shape}; expected {predicted.shape}.")
     return array
 
-# %% ../../nbs/02_error_laws.ipynb #f843956f
-class _Functions(ErrorLaw):
-    """A law that is given by functions."""
+# %% ../../nbs/02_error_laws.ipynb #b889c006
+class Likelihood(ErrorLaw):
+    """A likelihood of your own, for independent observations.
+
+    Give `score`, `log_density` or both. Each function must act element by element and return the shape
+    of `predicted`. It may be called with only some of the observations, so data that differs between
+    them belongs in `parameters`.
+
+    Parameters
+    ----------
+    score : callable, optional
+        `score(predicted, values)`, the derivative of the log-density with respect to `predicted`. By
+        default it comes from differences of `log_density`.
+    log_density : callable, optional
+        `log_density(predicted, values)`, which is log p(values | predicted) up to a constant.
+    sample : callable, optional
+        `sample(predicted, rng)` draws observations. `twin`, `tune` and `pit` need it.
+    variance : float, or array_like of shape (observations,), optional
+        The variance of a Gaussian that stands in for the law. Kalman filters and adaptive inflation
+        need it.
+    parameters : mapping of str to array_like, optional
+        Keyword arguments for all three functions. Each is a number, or one for each observation, and is
+        cut to match `values`.
+
+    See Also
+    --------
+    check_score : Test a score against its log-density.
+
+    Examples
+    --------
+    A count whose mean is `exposure * exp(predicted)` has the count minus that mean as its score.
+
+    >>> import numpy as np
+    >>> import vfp_nb as vfp
+    >>> def log_density(predicted, values, exposure):
+    ...     return values * predicted - exposure * np.exp(predicted)
+    >>> law = vfp.Likelihood(
+    ...     log_density=log_density, parameters={"exposure": [1.0, 2.0]}
+    ... )
+    >>> print(law.score(np.zeros((1, 2)), np.array([5.0, 5.0])).round(3))
+    [[4. 3.]]
+    """
+
+    adapts = True
 
     def __init__(
         self,
@@ -621,51 +655,6 @@ class _Functions(ErrorLaw):
             if value is not None and value.ndim
         }
 
-# %% ../../nbs/02_error_laws.ipynb #b889c006
-class Likelihood(_Functions):
-    """A likelihood of your own, for independent observations.
-
-    Give `score`, `log_density` or both. Each function must act element by element and return the shape
-    of `predicted`. It may be called with only some of the observations, so data that differs between
-    them belongs in `parameters`.
-
-    Parameters
-    ----------
-    score : callable, optional
-        `score(predicted, values)`, the derivative of the log-density with respect to `predicted`. By
-        default it comes from differences of `log_density`.
-    log_density : callable, optional
-        `log_density(predicted, values)`, which is log p(values | predicted) up to a constant.
-    sample : callable, optional
-        `sample(predicted, rng)` draws observations. `twin`, `tune` and `pit` need it.
-    variance : float, or array_like of shape (observations,), optional
-        The variance of a Gaussian that stands in for the law. Kalman filters and adaptive inflation
-        need it.
-    parameters : mapping of str to array_like, optional
-        Keyword arguments for all three functions. Each is a number, or one for each observation, and is
-        cut to match `values`.
-
-    See Also
-    --------
-    check_score : Test a score against its log-density.
-
-    Examples
-    --------
-    A count whose mean is `exposure * exp(predicted)` has the count minus that mean as its score.
-
-    >>> import numpy as np
-    >>> import vfp_nb as vfp
-    >>> def log_density(predicted, values, exposure):
-    ...     return values * predicted - exposure * np.exp(predicted)
-    >>> law = vfp.Likelihood(
-    ...     log_density=log_density, parameters={"exposure": [1.0, 2.0]}
-    ... )
-    >>> print(law.score(np.zeros((1, 2)), np.array([5.0, 5.0])).round(3))
-    [[4. 3.]]
-    """
-
-    adapts = True
-
     def around(self, predicted: Array, values: Array) -> Self:
         new = copy.copy(self)
         new.__dict__["_survey"] = found = Survey.of(predicted)
@@ -696,12 +685,13 @@ class Likelihood(_Functions):
     def weight(self, predicted: Array, values: Array) -> Array:
         return np.full(np.broadcast(predicted, values).shape, np.nan)  # its core is not known
 
-# %% ../../nbs/02_error_laws.ipynb #786850a2
-class _SideBySide(ErrorLaw):
+# %% ../../nbs/02_error_laws.ipynb #62d59f71
+class _Stack(ErrorLaw):
     """Laws that each serve some of the observations."""
 
     def __init__(self, laws: Sequence[ErrorLaw], places: Sequence[Array]) -> None:
-        self._parts, self._size = list(zip(laws, places)), sum(map(len, places))
+        self._parts = list(zip(laws, places))
+        self._size = sum(map(len, places))
         self.adapts = any(law.adapts for law in laws)
 
     def _each(self, shape: tuple[int, ...], value: Callable[[ErrorLaw, Array], ArrayLike]) -> Array:
@@ -740,8 +730,6 @@ class _SideBySide(ErrorLaw):
     def mean_square(self) -> Array:
         return self._each((), lambda law, at: law.mean_square)
 
-# %% ../../nbs/02_error_laws.ipynb #62d59f71
-class _Stack(_SideBySide):
     def take(self, which: Array) -> Self:
         owner, rank = np.empty((2, self._size), dtype=int)
         for k, (_, place) in enumerate(self._parts):

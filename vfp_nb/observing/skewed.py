@@ -34,55 +34,8 @@ def _long_side(mean: Array, std: Array, df: Array, width: Array) -> Array:
         total += np.sum(weights * u, axis=0), np.sum(weights * (width**2 - u**2) / (width**2 + u**2), axis=0)
     return np.asarray(total * (df + 1) / (std * np.sqrt(2 * np.pi)))
 
-# %% ../../nbs/api/observing/skewed.ipynb #ab63f680
-class _TwoSides(ErrorLaw):
-    _parameters, _lengths = ("scale", "long_scale", "df"), ("scale", "long_scale")
-
-    def __init__(
-        self,
-        *,
-        scale: ArrayLike,
-        long_scale: ArrayLike | None = None,
-        df: ArrayLike = 2.0,
-        side: Literal["above", "below"] = "above",
-    ) -> None:
-        if side not in ("above", "below"):
-            raise ValueError(f"side is {side!r}; expected 'above' or 'below'.")
-        self.scale, self.df = positives(scale, "The error's scale"), positives(df, "The error's df")
-        self.long_scale = self.scale if long_scale is None else positives(long_scale, "long_scale")
-        self.side = side
-
-    @property
-    def sign(self) -> int:
-        return 1 if self.side == "above" else -1
-
-    @property
-    def masses(self) -> tuple[Array, Array]:
-        # Of the short and the long side, if the density is 1 at its mode.
-        from scipy.special import beta
-
-        return self.scale * np.sqrt(np.pi / 2), self.long_scale * np.sqrt(self.df) * beta(
-            0.5, self.df / 2
-        ) / 2
-
-    @property
-    def centered(self) -> Array:
-        return np.array(False)
-
-    @property
-    def variance(self) -> Array:
-        short, long = self.masses
-        information = short / self.scale**2 + long * (self.df + 1) / (self.df + 3) / self.long_scale**2
-        return np.asarray((short + long) / information)
-
-    @property
-    def mean_square(self) -> Array:
-        short, long = self.masses
-        tail = self.long_scale**2 * self.df / np.where(self.df > 2, self.df - 2, np.nan)
-        return np.asarray((short * self.scale**2 + long * tail) / (short + long))
-
 # %% ../../nbs/api/observing/skewed.ipynb #cd97f7da
-class SkewedError(_TwoSides):
+class SkewedError(ErrorLaw):
     """Errors that are Gaussian on one side of zero, and have Student's heavy tail on the other.
 
     It suits an instrument whose gross errors all have one sign. The two halves meet at zero with the
@@ -109,6 +62,53 @@ class SkewedError(_TwoSides):
     >>> print(law.weight(np.zeros(2), np.array([10.0, -10.0])).round(2))
     [0.02 1.  ]
     """
+
+    _parameters = ("scale", "long_scale", "df")
+    _lengths = ("scale", "long_scale")
+
+    def __init__(
+        self,
+        *,
+        scale: ArrayLike,
+        long_scale: ArrayLike | None = None,
+        df: ArrayLike = 2.0,
+        side: Literal["above", "below"] = "above",
+    ) -> None:
+        if side not in ("above", "below"):
+            raise ValueError(f"side is {side!r}; expected 'above' or 'below'.")
+        self.scale = positives(scale, "The error's scale")
+        self.df = positives(df, "The error's df")
+        self.long_scale = self.scale if long_scale is None else positives(long_scale, "long_scale")
+        self.side = side
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.side == "above" else -1
+
+    @property
+    def masses(self) -> tuple[Array, Array]:
+        # Of the short and the long side, if the density is 1 at its mode.
+        from scipy.special import beta
+
+        short = self.scale * np.sqrt(np.pi / 2)
+        long = self.long_scale * np.sqrt(self.df) * beta(0.5, self.df / 2) / 2
+        return short, long
+
+    @property
+    def centered(self) -> Array:
+        return np.array(False)
+
+    @property
+    def variance(self) -> Array:
+        short, long = self.masses
+        information = short / self.scale**2 + long * (self.df + 1) / (self.df + 3) / self.long_scale**2
+        return np.asarray((short + long) / information)
+
+    @property
+    def mean_square(self) -> Array:
+        short, long = self.masses
+        tail = self.long_scale**2 * self.df / np.where(self.df > 2, self.df - 2, np.nan)
+        return np.asarray((short * self.scale**2 + long * tail) / (short + long))
 
     def score(self, predicted: Array, values: Array) -> Array:
         error = values - predicted
