@@ -1,4 +1,6 @@
-"""The runs whose first three cycles release 0.2.0 left in tests/stored/checkpoints-0.2.0."""
+"""The runs whose first three cycles earlier versions left in tests/stored."""
+
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +18,7 @@ METHODS = {
 
 
 def cycled(name, cycles, **options):
+    """The runs of release 0.2.0, in checkpoints-0.2.0."""
     rng = np.random.default_rng(0)
     first = 8 + rng.normal(size=(24, 8))
     law = vfp.StudentError(df=4, scale=np.linspace(0.5, 1, 4))
@@ -25,3 +28,16 @@ def cycled(name, cycles, **options):
     ]
     with vfp.quietly():
         return vfp.assimilate(METHODS[name], vfp.Lorenz96(), first, seen, rng=0, **options)
+
+
+def raised(x, power):
+    return x[:, :1] ** power
+
+
+def through_a_function(cycles, power=1.5, **options):
+    """The run of format 4."""
+    first = 8 + np.random.default_rng(0).normal(size=(12, 2))
+    law = vfp.GaussianError(std=1)
+    seen = [vfp.Observation(20.0 + k, law, partial(raised, power=power), time=k) for k in range(cycles)]
+    method = vfp.GaussianVFP(max_runs=500, mixing=0)
+    return vfp.assimilate(method, lambda x, t0, t1: x[:, ::-1], first, seen, rng=0, **options)

@@ -70,6 +70,7 @@ def test_flags(interface):
 def test_old_module_paths_work_in_every_spelling():
     import vfp_nb.core.analysis
     from vfp_nb.core.analysis import Analysis
+
     from vfp_nb.lab import plot
 
     assert Analysis is vfp_nb.core.analysis.Analysis is vfp.Analysis and plot.series is vfp.plot.series
@@ -176,3 +177,18 @@ def test_files_of_format_version_3_still_open(tmp_path):
     assert np.abs((run.mean - old.mean) / old.std).max() < 0.25
     analysis = vfp.load(STORED / "analysis-3.nc")
     assert analysis.reason == "Too steep." and np.isnan(analysis.weights).tolist() == [False, True]
+
+
+def test_files_of_format_version_4_still_open(tmp_path):
+    path = shutil.copy(STORED / "checkpoint-4", tmp_path)
+    with pytest.raises(ValueError, match="arguments of the observations' functions"):
+        released.through_a_function(5, power=2.0, checkpoint=path)
+    new = []
+    run = released.through_a_function(5, checkpoint=path, callback=new.append)
+    old = vfp.load(STORED / "run-4.nc")
+    assert [cycle.index for cycle in new] == [3, 4]
+    np.testing.assert_allclose(run.mean, old.mean, atol=1e-4)
+    np.testing.assert_array_equal(run.operator_runs[:3], old.operator_runs[:3])
+    analysis = vfp.load(STORED / "analysis-4.nc")
+    assert analysis.operator_runs == old.operator_runs[0] > 0
+    assert analysis.settings.max_runs == old.settings.max_runs == 500

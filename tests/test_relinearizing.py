@@ -136,6 +136,18 @@ def test_a_chaotic_window_never_ends_worse_than_it_began():
         assert average_misfit(whole, found.ensemble) <= average_misfit(whole, prior) + np.sqrt(8 / 2)
 
 
+@pytest.mark.parametrize("passes", [1, 2])
+@pytest.mark.parametrize("local", [None, vfp.Localization([0], 1)])
+def test_a_lag_that_overshoots_gives_way_to_the_filter(passes, local):
+    prior = standard(30, 1, 0)
+    seen = vfp.Observation(60.0, vfp.GaussianError(std=1), np.exp, time=1, coords=[0])
+    method = vfp.GaussianVFP(lag=1, passes=passes, surprise=0, localization=local)
+    with vfp.quietly():
+        run = vfp.assimilate(method, lambda x, t0, t1: x, prior, [seen], rng=0)
+    assert average_misfit(seen, run.ensemble) < average_misfit(seen, prior)
+    assert run.mean[0, 0] == pytest.approx(np.log(60), abs=0.1)
+
+
 def test_counts_through_a_function_match_quadrature():
     x = np.linspace(-5, 5, 2001)
     density = stats.norm.pdf(x) * stats.poisson.pmf(30, 10 * np.exp(x))

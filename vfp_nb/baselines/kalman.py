@@ -47,6 +47,9 @@ class KalmanTransform:
     def bounds_mode(self, prior: Array, observation: Observation) -> BoundsMode:
         return BoundsMode(direct=observation.mapping.jacobian is not None)
 
+    def has_climbed(self, observation: Observation, before: Array, members: Array) -> bool:
+        return False  # a Kalman filter takes its steps as they come
+
     def needs_whole(self, parts: Iterable[Array]) -> bool:
         return False
 

@@ -131,7 +131,7 @@ _Table = TypeVar("_Table", _States, _Line)
 
 
 def _rows(table: _Table, which: Array) -> _Table:
-    return table._make(column[which] for column in table)
+    return type(table)(*(column[which] for column in table))
 
 
 def _store(table: _Table, which: Array, rows: _Table) -> None:
@@ -147,7 +147,7 @@ def _part_way(old: _States, new: Components, lengths: Array) -> Components:
     means = old.means + share * (new.means - old.means)
     # The QR factor of the stacked roots is a root of the blended covariance, however narrow that is.
     stacked = [np.sqrt(1 - share[..., None]) * old.roots, np.sqrt(share[..., None]) * new.roots]
-    roots = np.linalg.qr(np.concatenate(stacked, axis=1), mode="r")
+    roots = np.asarray(np.linalg.qr(np.concatenate(stacked, axis=1), mode="r"))
     logs = np.log(np.abs(np.diagonal(roots, axis1=1, axis2=2)))
     return new._replace(
         means=means,
@@ -185,7 +185,7 @@ class _Descent:
         self._idle = np.zeros(number, dtype=int)
 
     def _judged(self, found: Components, line: _Line) -> _States:
-        sound = np.isfinite(line.variance).all(axis=1)
+        sound = np.asarray(np.isfinite(line.variance).all(axis=1))
         true = found._replace(
             predicted=np.where(sound[:, None], line.mean, 0),
             variances=np.where(sound[:, None], line.variance, 0),

@@ -17,7 +17,7 @@ from ..core.ensemble import Array
 from ..core.runtime import kernel, lazy
 from ..core.validation import count, positive, require_finite
 from ..covariance.localization import Localization
-from .linearize import Mover, relinearize
+from .linearize import Mover, fits_worse, relinearize
 from ..observing.matching import Belief, targets, walls
 from ..observing.observations import Observation
 from ..transforms.etkf import Batch, Sites, Solver, Transform, gaussian_sites
@@ -276,6 +276,9 @@ class GaussianFlow:
 
     def needs_whole(self, parts: Iterable[Array]) -> bool:
         return False
+
+    def has_climbed(self, observation: Observation, before: Array, members: Array) -> bool:
+        return fits_worse(observation, observation.predict(members), before)
 
     def solver(self, observation: Observation, settings: Settings) -> Solver:
         steps = _SOLVER_STEPS if observation.mapping.jacobian is None else self.max_steps

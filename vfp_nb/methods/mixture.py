@@ -107,6 +107,9 @@ class MixtureFlow:
                 return False
         return basis is not None
 
+    def has_climbed(self, observation: Observation, before: Array, members: Array) -> bool:
+        return self.gaussian.has_climbed(observation, before, members)
+
     def fit(
         self, predicted: Array, observation: Observation, settings: Settings, trust: Array | None = None
     ) -> Transform:

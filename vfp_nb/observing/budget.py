@@ -24,6 +24,9 @@ class OperatorRuns:
     reserved: int = 0  # runs that are kept back for later
     counts: bool = False  # whether it has been given an operator that is a function
 
+    def allows(self, runs: int) -> bool:
+        return self.used + self.reserved + runs <= self.limit
+
     def counting(self, observation: Observation) -> Observation:
         """The same observation, with an operator that draws on this budget."""
         operator = observation.mapping
@@ -32,7 +35,7 @@ class OperatorRuns:
         self.counts = True
 
         def predict(members: Array) -> Array:
-            if self.used + len(members) + self.reserved > self.limit:
+            if not self.allows(len(members)):
                 raise OutOfRuns(
                     f"The operator has been run {self.used:,} times, and going on would pass its budget of "
                     f"{self.limit:,}. Raise max_runs."

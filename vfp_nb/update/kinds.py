@@ -114,6 +114,9 @@ class Transforming(Update, Fitting, Protocol):
     def needs_whole(self, parts: Iterable[Array]) -> bool:
         """Whether a state with these blocks of columns gets another update, which needs them all at once."""
 
+    def has_climbed(self, observation: Observation, before: Array, members: Array) -> bool:
+        """Whether it must descend, and `members` fit clearly worse than the predictions `before`."""
+
 # %% ../../nbs/api/update/kinds.ipynb #59eaa3f1
 def transformed(update: Fitting, background: Background) -> Analysis:
     """Fit the transform to the members' predictions, and move the members by it."""

@@ -112,10 +112,10 @@ def _through_window(
     runs: OperatorRuns,
     rng: np.random.Generator,
 ) -> Analysis | None:
-    """The analysis at the window's start, run to the present. None if the tail takes over."""
+    """The analysis at the window's start, run to the present. None if the tail takes over, or it climbed."""
     update = cast(Transforming, method.update)
-    predicted = predictions(observation, now.astype(float))
-    given = adapted(observation, lambda: predicted)
+    predicted = forecast = predictions(observation, now.astype(float))
+    given = adapted(observation, lambda: forecast)
     space, seen = UNBOUNDED, given
     if method.bounds is not None:
         mode = BoundsMode(direct=True, maps_law=update.maps_law, only_piled=True)
@@ -134,6 +134,9 @@ def _through_window(
         return None
     # The passes ran members that were not yet relaxed.
     present = rerun(found.ensemble)[0] if passes.present is None or settings.relaxation else passes.present
+    in_doubt = found.residuals[-1] >= _UNSETTLED and runs.allows(2 * len(now))  # with the weights
+    if in_doubt and update.has_climbed(given, forecast, present.astype(float)):
+        return None
     weights = weights_at(observation, present) if found.weights is None else found.weights
     return amended(found, ensemble=present, weights=laid_out(weights, observation.present))
 
