@@ -399,6 +399,17 @@ def test_a_parameter_keeps_what_one_observation_says(count, std, spacing, rng):
     assert found.std[-1] == pytest.approx(std * np.sqrt(gain), rel=0.05)
 
 
+@pytest.mark.parametrize("others", [0.1, 1])
+def test_a_parameter_keeps_a_weak_observation_with_few_members(others, rng):
+    state = rng.normal(size=(20, 1000))
+    prior = np.c_[state, state[:, 0]]
+    law = vfp.GaussianError(std=np.r_[1, np.full(999, others)])
+    seen = vfp.Observation(np.r_[2.0, rng.normal(size=999)], law, np.arange(1000))
+    method = vfp.GaussianVFP(localization=vfp.Localization(100 * np.arange(1000), 1, parameters=1))
+    found = method.analyze(prior, seen)
+    np.testing.assert_allclose(found.ensemble[:, -1], found.ensemble[:, 0], atol=0.01)
+
+
 @pytest.mark.parametrize("label", ["GVFP", "MVFP", "ETKF"])
 @pytest.mark.parametrize("law", [vfp.GaussianError(cov=[[1, 0.5], [0.5, 1]]), vfp.CauchyError(scale=1)])
 def test_observations_out_of_reach_leave_the_prior_under_a_lag(label, law, rng):

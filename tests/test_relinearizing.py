@@ -148,6 +148,37 @@ def test_a_lag_that_overshoots_gives_way_to_the_filter(passes, local):
     assert run.mean[0, 0] == pytest.approx(np.log(60), abs=0.1)
 
 
+@pytest.mark.parametrize("rate, true", [(2, 2.5), (3, 2.0)])
+def test_a_steep_operator_is_followed_over_the_hill(rate, true):
+    value = np.exp(rate * true)
+    seen = vfp.Observation(value, vfp.GaussianError(std=0.05 * value), lambda x: np.exp(rate * x))
+    found = vfp.GaussianVFP().analyze(standard(40, 1, 0), seen, rng=0)
+    np.testing.assert_allclose([found.mean[0], found.std[0]], [true, 0.05 / rate], atol=0.004)
+
+
+@pytest.mark.parametrize("local", [None, vfp.Localization([0], 1)])
+def test_a_line_that_throws_the_observation_away_has_not_converged(local):
+    seen = vfp.Observation(
+        np.arctan(30), vfp.GaussianError(std=0.005), lambda x: np.arctan(10 * x), coords=[0]
+    )
+    with pytest.warns(vfp.ConvergenceWarning, match="line misses the operator"):
+        vfp.GaussianVFP(localization=local).analyze(standard(40, 1, 0), seen, rng=0)
+
+
+def test_a_mixture_whose_members_leave_a_curved_valley_has_not_converged():
+    times = np.linspace(0.1, 4, 15)
+
+    def decays(x):
+        fast = np.exp(x[:, :1] - np.exp(x[:, 1:2]) * times)
+        return fast + np.exp(x[:, 2:3] - 0.1 * np.exp(x[:, 3:4]) * times) + x[:, 4:]
+
+    rng = np.random.default_rng(3)
+    prior = rng.normal(size=(60, 5))
+    seen = vfp.Observation(decays(rng.normal(size=(1, 5)))[0], vfp.GaussianError(std=0.02), decays)
+    with pytest.warns(vfp.ConvergenceWarning, match="predictions scatter"):
+        vfp.MixtureVFP().analyze(prior, seen, rng=0)
+
+
 def test_counts_through_a_function_match_quadrature():
     x = np.linspace(-5, 5, 2001)
     density = stats.norm.pdf(x) * stats.poisson.pmf(30, 10 * np.exp(x))
@@ -238,7 +269,8 @@ def test_a_line_turns_when_it_must():
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 601)] * 2), axis=-1).reshape(-1, 2)
     seen = vfp.Observation(4.0, SHARP, lambda x: x[:, :1] * (1 + 0.3 * x[:, 1:]))
     weights = np.exp(SHARP.log_density(seen.predict(grid), seen.values)[:, 0] - (grid**2).sum(axis=1) / 2)
-    found = vfp.GaussianVFP().analyze(standard(200, 2, 0), seen, rng=0)
+    with pytest.warns(vfp.ConvergenceWarning, match="line misses"):  # the members cannot follow the bend
+        found = vfp.GaussianVFP().analyze(standard(200, 2, 0), seen, rng=0)
     np.testing.assert_allclose(found.mean, np.average(grid, axis=0, weights=weights), atol=0.25)
 
 

@@ -79,6 +79,7 @@ class ETKF(Method):
     lag : int, default 0
         In `assimilate`, analyse this many observation intervals behind the present and run the model forward
         again. It helps when the model bends the ensemble, and needs a model that gives the same result twice.
+        Inflation, relaxation and bounds then act on the members at that earlier time.
     passes : int, optional
         The most runs through those intervals in a cycle. By default 12 // lag, and at least 2.
     gate : float, optional
@@ -119,6 +120,7 @@ class LETKF(Method):
     lag : int, default 0
         In `assimilate`, analyse this many observation intervals behind the present and run the model forward
         again. It helps when the model bends the ensemble, and needs a model that gives the same result twice.
+        Inflation, relaxation and bounds then act on the members at that earlier time.
     passes : int, optional
         The most runs through those intervals in a cycle. By default 12 // lag, and at least 2.
     gate : float, optional

@@ -6,6 +6,7 @@ __all__ = ['Settings', 'read_settings', 'setup', 'table']
 # %% ../../nbs/api/lab/book.ipynb #c002
 import configparser
 import os
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -62,6 +63,8 @@ def setup() -> Settings:
         "legend.fontsize": 8.5,
     }
     matplotlib.style.use(style)
+    if inline := sys.modules.get("matplotlib_inline.backend_inline"):  # nbdev would double the resolution
+        inline.set_matplotlib_formats("png")
     return read_settings()
 
 # %% ../../nbs/api/lab/book.ipynb #c743ccd8

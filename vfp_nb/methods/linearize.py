@@ -87,7 +87,8 @@ _SAMPLING_ERRORS = 3.0  # a cost that is higher by so many is clearly higher
 
 _RETREAT = 4.0  # divides the tempering after a refused pass, which doubles the observation errors
 _ADVANCE = 2.0  # multiplies it after a kept one; less than the retreat, so that the two do not cycle
-_SECOND_TEMPERING = _RETREAT**-2  # starts the second attempt, which is at full power after four passes
+# Each attempt follows a stall of the last: its first tempering, and whether it may pass the prior's cost.
+_ATTEMPTS = ((1.0, False), (1.0, True), (_RETREAT**-2, False))
 
 _FREE_PASSES = 2  # are never damped, since the second often moves further than the first
 _CONTRACTION = 0.8  # passes that reverse are damped unless the residual shrinks by this factor, or more
@@ -108,6 +109,11 @@ class _End(Enum):
         "Relinearizing has stalled, and the result is its best pass; more steps will not help. The operator "
         "bends too much over the members. Use more members or a narrower prior, shorten a smoother's window, "
         "or use MixtureVFP if there are few variables."
+    )
+    BENT = (
+        "Relinearizing came to rest, but its line misses the operator by several observation errors. So the "
+        "result is wider than the posterior, which may be curved or lie at the members' edge. Use MixtureVFP "
+        "if there are few variables, or VFP with an adjoint."
     )
     BLIND = (
         "Relinearizing came to rest on members that fit no better than the prior's, since no line describes "
@@ -256,6 +262,11 @@ class _Problem:
         self.move(surrogate, line.surrogate, trust=line.trust, undo=True)
         return surrogate
 
+    def misses(self, line: _Line) -> bool:
+        """Whether the line's remainder is too large to pass for noise: anywhere, or on average if local."""
+        remainders = 1 / line.trust - 1
+        return bool((remainders.mean() if self.local else remainders.max()) > TURNING_MISS**2)
+
     def refitted(self, last: _Pass, line: _Line) -> _Line:
         """The line that is fitted on the last pass, which came from `line`."""
         linear = _linear_part(last.members, last.predicted, self.observation)
@@ -320,10 +331,10 @@ class _Search:
         self._least_cost = math.inf
         self._least_error = 0.0
 
-    def attempt(self, line: _Line, tempering: float) -> _End:
+    def attempt(self, line: _Line, tempering: float, may_climb: bool) -> _End:
         """Make passes from `line`, with the likelihood at first raised to the power `tempering`."""
         problem = self._problem
-        ceiling = problem.start.cost + problem.start.error
+        ceiling = math.inf if may_climb else problem.start.cost + problem.start.error
         progress = _Progress(problem.prior, problem.local, self._count)
         while self.passes_left:
             if progress.idle == PATIENCE:
@@ -338,7 +349,7 @@ class _Search:
             self._consider(last)
             self.residuals.append(progress.residual(last))
             if last.settled and tempering == 1 and self.residuals[-1] < problem.tolerance:
-                return self._at_rest(last)
+                return self._at_rest(last, line)
             fitted = problem.refitted(last, line)
             if tempering == 1 and line.matches(fitted.surrogate):  # the operator was linear after all
                 self.residuals[-1] = 0.0
@@ -372,13 +383,13 @@ class _Search:
         """Whether the members predict just what the line said. Then it is not at fault, whatever the cost."""
         return line.matches(self._problem.undone(last.predicted, line))
 
-    def _at_rest(self, last: _Pass) -> _End:
+    def _at_rest(self, last: _Pass, line: _Line) -> _End:
         if self._problem.has_divergence and not self._near_least(last):
             return _End.STALLED  # at a fixed point that is clearly worse than an earlier pass
         if not self._descends(last):
             return _End.BLIND
         self.best = last
-        return _End.CONVERGED
+        return _End.BENT if self._problem.misses(line) else _End.CONVERGED
 
 # %% ../../nbs/14_nonlinear_operators.ipynb #5e08c4d9
 def relinearize(
@@ -398,9 +409,9 @@ def relinearize(
     search = _Search(problem, max_steps)
     try:
         line = problem.first_line()
-        end = search.attempt(line, tempering=1.0)
-        if end is _End.STALLED and search.attempt(line, _SECOND_TEMPERING) is _End.CONVERGED:
-            end = _End.CONVERGED
+        for tempering, may_climb in _ATTEMPTS:
+            if (end := search.attempt(line, tempering, may_climb)) is not _End.STALLED:
+                break
         reason = end.value or ""
     except OutOfRuns as error:
         if search.best is problem.start:

@@ -17,6 +17,7 @@ from ..core.runtime import lazy
 from ..covariance.operators import Dense
 from .components import RUNS_PER_MEMBER, Kernels, Weighed
 from .gaussian import GaussianFlow
+from .linearize import TURNING_MISS
 from ..observing.budget import OutOfRuns
 from ..observing.observations import Observation
 from ..transforms.etkf import Transform, symmetric_roots
@@ -64,6 +65,22 @@ def _few_directions(prior: Array) -> Array | None:
 _LOCAL_KERNELS = 20  # under localization h² is this over N, since a neighbourhood has many dimensions
 _LEAST_SHARE = 10  # kernels are widened until one in this many carries weight
 _WIDENING = 3  # the factor on h² each time
+
+
+def _scatter_in(observation: Observation, members: Array) -> str:
+    """An objection, if the predictions scatter more than those of any posterior under Gaussian errors can."""
+    if observation.mapping.jacobian is not None or not observation.error.is_gaussian:
+        return ""
+    try:
+        scatter = np.sqrt(observation.predict(members).var(axis=0) / observation.error.variance).max()
+    except (OutOfRuns, ArithmeticError) as error:
+        return f"The members that were drawn could not be checked. {error}"
+    if scatter <= TURNING_MISS:
+        return ""
+    return (
+        f"The members' predictions scatter by {scatter:.2g} observation errors, since the posterior is "
+        "curved within a kernel. Use more members, which narrows the kernels, or VFP with an adjoint."
+    )
 
 
 @dataclass(frozen=True)
@@ -140,13 +157,15 @@ class MixtureFlow:
                     reason = str(error)
                     break
                 width = wider
+            drawn = kernels.states(_drawn(mixture, members, background.rng))
+            reason = reason or mixture.reason or _scatter_in(observation, drawn)
         return Analysis(
-            kernels.states(_drawn(mixture, members, background.rng)),
+            drawn,
             converged=mixture.residuals[-1] < tolerance and not reason,
             steps=len(mixture.residuals),
             residuals=mixture.residuals,
             surprise=np.full(size, mixture.weights[-1]) if self.tailed else None,
-            reason=reason or mixture.reason,
+            reason=reason,
             settings=settings._replace(route="mixture of kernels", kernel_width=width),
         )
 
@@ -160,15 +179,20 @@ class MixtureVFP(Method):
 
     - If N members vary in fewer than about sqrt(3 N) directions, new members are drawn from the updated
       kernels, and can lie in several modes. The route is then "mixture of kernels".
-    - With a localization and over 20 members, each place keeps the mean and covariance of its own mixture.
+    - With a localization and over 20 members, each place keeps the mean and covariance of its own mixture,
+      and so one mode. An operator that is a function then has one line for all kernels.
     - Otherwise it is `GaussianVFP` with a wide tail, and `kernel_width` is 1. That includes the passes of a
       lag, and observed values that pile up at a bound.
+
+    On the first route an operator that is a function is run 2 d + 1 times a member in each pass, for d
+    directions. Its default budget, `max_runs`, is 500 runs a member.
 
     Parameters
     ----------
     lag : int, default 0
         In `assimilate`, analyse this many observation intervals behind the present and run the model forward
         again. It helps when the model bends the ensemble, and needs a model that gives the same result twice.
+        Inflation, relaxation and bounds then act on the members at that earlier time.
     passes : int, optional
         The most runs through those intervals in a cycle. By default 12 // lag, and at least 2.
     tolerance : float, optional

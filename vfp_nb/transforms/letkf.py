@@ -180,20 +180,39 @@ def _patch_tapers(localization: Localization, coords: Array | None) -> Array:
 
 _SILENT = 0.01  # a place with less than this share of the mean evidence fades out of a parameter's average
 _STANDS_OUT = 3.0  # evidence beyond this multiple of its level by chance raises a place's share
+_LUCK = 4.0  # the luckiest place of one dealing beats that of another by this much once in fifty
+_UNEXPLAINED = 0.01  # places that explain all but this share of a parameter count as equally well aligned
 
 
-def _evidence(copies: Array, before: Array) -> Array:
-    """For each analysed copy of a parameter, the log likelihood ratio of a regression that narrows it so."""
-    narrowing = np.log((before.var() + 1e-300) / (copies.var(axis=0) + 1e-300))
-    return np.asarray((len(before) - 1) / 2 * np.maximum(narrowing, 0))
+class _Evidence(NamedTuple):
+    """For each analysed copy of a parameter, two log likelihood ratios that its place bears on it."""
+
+    narrowing: Array  # of a regression that narrows it as much
+    alignment: Array  # of one on the direction of its move, which a large observation error does not weaken
+
+    @classmethod
+    def of(cls, before: Array, after: Array) -> "_Evidence":
+        half = (len(before) - 1) / 2
+        old = before - center(before)
+        new = after - center(after)
+        moves = old - new
+        variance, remaining, moved = (np.einsum("ej,ej->j", one, one) + 1e-300 for one in (old, new, moves))
+        explained = np.einsum("ej,ej->j", old, moves) ** 2 / variance / moved
+        return cls(
+            narrowing=half * np.maximum(np.log(variance) - np.log(remaining), 0),
+            alignment=-half * np.log(np.maximum(1 - explained, _UNEXPLAINED)),
+        )
 
 
-def _shares(evidence: Array, by_chance: float) -> Array:
+def _shares(found: _Evidence, by_chance: _Evidence) -> Array:
     """The share of each place in a parameter's analysis."""
-    if not evidence.any():
-        return np.full(len(evidence), 1 / len(evidence))
-    logs = np.logaddexp(0, evidence - _STANDS_OUT * by_chance)
-    shares = np.minimum(1, evidence / (_SILENT * evidence.mean())) * np.exp(logs - logs.max())
+    narrowing = found.narrowing
+    if not narrowing.any():
+        return np.full(len(narrowing), 1 / len(narrowing))
+    logs = np.logaddexp(0, narrowing - _STANDS_OUT * by_chance.narrowing.mean())
+    luckiest = max(by_chance.alignment.max(), _STANDS_OUT * by_chance.alignment.mean()) + _LUCK
+    logs += np.maximum(found.alignment - luckiest, 0) * (narrowing >= narrowing.mean())
+    shares = np.minimum(1, narrowing / (_SILENT * narrowing.mean())) * np.exp(logs - logs.max())
     return np.asarray(shares / shares.sum())
 
 
@@ -217,13 +236,14 @@ class _ByPlace:
     def _move_parameter(self, parameter: Array) -> float:
         """Analyse a parameter at every observation, and average in place. Returns the weight of the tail."""
         used = self._trust > 0 if self._trust.any() else np.ones(len(self._trust), dtype=bool)
-        before = parameter.astype(float)
-        copies = np.repeat(before[:, None], len(used), axis=1)
-        shuffled = copies.copy()  # the same values on other members, which no observation is related to
-        shuffled[:, used] = np.random.default_rng(0).permuted(copies[:, used], axis=0)
+        before = np.broadcast_to(parameter.astype(float)[:, None], (len(parameter), int(used.sum())))
+        dealt = np.random.default_rng(0).permuted(before, axis=0)  # to members that no observation knows of
+        copies = np.repeat(before[:, :1], len(used), axis=1)
+        shuffled = copies.copy()
+        shuffled[:, used] = dealt
         tail = self._move(copies, True)
         self._move(shuffled, True)
-        shares = _shares(_evidence(copies[:, used], before), _evidence(shuffled[:, used], before).mean())
+        shares = _shares(_Evidence.of(before, copies[:, used]), _Evidence.of(dealt, shuffled[:, used]))
         parameter[:] = copies[:, used] @ shares
         return 0.0 if tail is None else float(tail[used] @ shares)
 

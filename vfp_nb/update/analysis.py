@@ -45,7 +45,8 @@ class Analysis:
     settings : Settings, optional
         The route that ran and the options as they were resolved. Print it to see them.
     operator_runs : int, optional
-        On how many members an operator that is a function was run, in all. It is 0 for indices and matrices.
+        How often a member was run through the observations' functions, all of which count as one operator.
+        It is 0 for indices and matrices.
 
     Examples
     --------

@@ -72,8 +72,10 @@ class Method(metaclass=ABCMeta):  # noqa: B024
     executor : concurrent.futures.Executor, optional
         Who runs the local analyses. By default, threads on all cores. The result does not depend on it.
     max_runs : int, optional
-        A budget for an operator that is a function: on how many members it may be run in one analysis. A
-        method that reaches it stops and says so. Only `MixtureVFP` has one by default.
+        A budget for an operator that is a function, or for a smoother's model, in one analysis. A run takes
+        one member through all the observations of that analysis. A method that reaches the budget returns its
+        best result and says so, or raises a ValueError if it could not finish one pass. Allow several runs a
+        member. Only `MixtureVFP` has a budget by default.
     """
 
     localization: Localization | None = None

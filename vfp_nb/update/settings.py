@@ -11,7 +11,9 @@ import numpy as np
 
 # %% ../../nbs/api/update/settings.ipynb #fe69e2e0
 class Settings(NamedTuple):
-    """What an analysis used, with every default resolved. An option that played no part is None.
+    """The route of an analysis, and the options whose defaults depend on the problem, as they were resolved.
+
+    One that played no part is None. Options that are not listed, such as `gate`, are used as given.
 
     Attributes
     ----------
