@@ -27,6 +27,16 @@ class Surface(Protocol):
 
     def stencil(self, lat: Array, lon: Array) -> Stencil: ...
 
+    def angle(self, lat: Array, lon: Array) -> Array:
+        """The angle from east to the grid's x axis at some places, counterclockwise in radians, or NaN."""
+
+
+def _from_east(direction: Array, lat: Array, lon: Array) -> Array:
+    """The angle from east of vectors in space that touch the globe at these places."""
+    east = (direction * unit_vectors(0 * lat, lon + 90)).sum(axis=-1)
+    north = (direction * unit_vectors(lat + 90, lon)).sum(axis=-1)
+    return np.where(np.hypot(east, north) > 0, np.arctan2(north, east), np.nan)
+
 # %% ../../nbs/api/grids/meshes.ipynb #5baced6e
 @dataclass(frozen=True)
 class Regular:
@@ -55,6 +65,9 @@ class Regular:
                 result.nodes[cap] = last * shape[1] + np.hstack([near.nodes, far.nodes])
                 result.shares[cap] = np.hstack([near.shares * (1 - share), far.shares * share])
         return result
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        return np.zeros(len(lat))
 
     def __str__(self) -> str:
         return "regular" + ", round the globe" * closes(self.lon)
@@ -100,6 +113,18 @@ class Projected:
             return Regular(self.y, self.x).stencil(y, x)
         places = [position(self.y, y, "values of y"), position(self.x, x, "values of x")]
         return Stencil.at(places, (len(self.y), len(self.x)))
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        x, y = np.array(self._map.transform(lon.tolist(), lat.tolist()))
+        step = 1e-4 if self.rotated else 10.0  # about ten metres, in degrees or in metres
+        with np.errstate(invalid="ignore"):
+            behind, ahead = (
+                unit_vectors(
+                    *np.array(self._map.transform(one.tolist(), y.tolist(), direction="INVERSE"))[::-1]
+                )
+                for one in (x - step, x + step)
+            )
+        return _from_east(ahead - behind, lat, lon)
 
     def __str__(self) -> str:
         return re.sub("_", " ", self.name)
@@ -157,6 +182,9 @@ class Mesh:
             todo, cell = todo[going := ~within & self.real[cell]], cell[going]
         return Stencil(nodes, shares)
 
+    def angle(self, lat: Array, lon: Array) -> Array:
+        return np.full(len(lat), np.nan)
+
     def __str__(self) -> str:
         return "mesh of triangles"
 
@@ -167,6 +195,8 @@ class Curvilinear:
 
     lat: Array
     lon: Array
+    x_axis: int = 1  # of the two arrays
+    x_rises: bool = True  # with the index
 
     def stencil(self, lat: Array, lon: Array) -> Stencil:
         grid = unit_vectors(self.lat, self.lon)
@@ -177,6 +207,17 @@ class Curvilinear:
                 lat[left], lon[left]
             )
         return result
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        grid = unit_vectors(self.lat, self.lon)
+        along = np.gradient(grid, axis=self.x_axis, edge_order=min(2, grid.shape[self.x_axis] - 1))
+        along = along.reshape(-1, 3) * (1 if self.x_rises else -1)
+        nodes, shares = self.stencil(lat, lon)
+        corners = np.nan_to_num(along[nodes])
+        # Across the fold of a tripolar grid the axes point opposite ways, and have no mean direction.
+        nearest = corners[np.arange(len(nodes)), shares.argmax(axis=1)]
+        opposed = ((np.einsum("nck,nk->nc", corners, nearest) < 0) & (shares > 0)).any(axis=1)
+        return np.where(opposed, np.nan, _from_east(np.einsum("nck,nc->nk", corners, shares), lat, lon))
 
     def __str__(self) -> str:
         return "curvilinear"
@@ -196,6 +237,9 @@ class Stations:
         tree = cKDTree(unit_vectors(self.lat.ravel()[known], self.lon.ravel()[known]))
         distance, nearest = tree.query(np.nan_to_num(unit_vectors(lat, lon)))
         return Stencil(known[nearest][:, None], (placed & (distance < 1 / 6371))[:, None] * 1.0)
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        return np.zeros(len(lat))
 
     def __str__(self) -> str:
         return "stations, each reaching 1 km"

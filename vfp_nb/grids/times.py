@@ -133,8 +133,33 @@ def seconds_of(fields: Array, calendar: str) -> Array:
     return result
 
 
+_ABSOLUTE = re.compile(r"\s*(?:(day) as %Y%m%d|(month) as %Y%m|(year) as %Y)(?:\.%f)?\s*")
+
+
+def _absolute(values: Array, step: str, calendar: str) -> Array:
+    """Seconds from 1970 of numbers whose digits spell a date, to the day, the month or the year."""
+    whole = np.floor(np.where((values >= 0) & (values < 1e8), values, np.nan).ravel())
+    digits = {"day": whole, "month": 100 * whole + 1, "year": 10000 * whole + 101}[step]
+    fields = np.zeros((len(digits), 6))
+    fields[:, :3] = np.column_stack([digits // 10000, digits // 100 % 100, digits % 100])
+    start = seconds_of(fields, calendar)
+    if (wrong := np.isnan(start) & ~np.isnan(values.ravel())).any():
+        raise ValueError(
+            f"The time {values.ravel()[wrong][0]:.10g} spells no {step} of the {calendar} calendar, "
+            "as its unit says it should. Correct the unit or the calendar."
+        )
+    end = start + 86400
+    if step != "day":
+        months = 12 * fields[:, 0] + fields[:, 1] - 1 + (1 if step == "month" else 12)
+        fields[:, :2] = np.column_stack([months // 12, months % 12 + 1])
+        end = seconds_of(fields, calendar)
+    return np.asarray(np.round(start + (values.ravel() - whole) * (end - start)).reshape(values.shape))
+
+
 def counted_from(values: Array, units: str, calendar: str) -> Array:
     """Seconds from 1970 of numbers in a unit such as "days since 2000-1-1"."""
+    if absolute := _ABSOLUTE.fullmatch(units):
+        return _absolute(np.asarray(values), absolute[1] or absolute[2] or absolute[3], calendar)
     unreadable = ValueError(f"The time unit is {units!r}; expected one such as 'days since 2000-01-01'.")
     if not (match := _SINCE.fullmatch(units)):
         raise unreadable
@@ -158,7 +183,8 @@ def is_time(axis: "DataArray | Variable") -> bool:
     """Whether a variable holds dates, as numbers with a unit or decoded."""
     if axis.dtype.kind == "O" and axis.size:
         return isinstance(axis[(0,) * axis.ndim].values.item(), require("cftime", "io").datetime)
-    return axis.dtype.kind == "M" or bool(_SINCE.fullmatch(str(axis.attrs.get("units"))))
+    units = str(axis.attrs.get("units"))
+    return axis.dtype.kind == "M" or bool(_SINCE.fullmatch(units) or _ABSOLUTE.fullmatch(units))
 
 
 @dataclass(frozen=True)
@@ -176,6 +202,11 @@ class Times:
         if values.dtype.kind == "O" and is_time(axis):
             fields, named = np.array([one.timetuple()[:6] for one in values], float), values[0].calendar
             return cls(seconds_of(fields, _CALENDARS[named]), _CALENDARS[named])
+        if "month_lengths" in axis.attrs:
+            raise ValueError(
+                "The calendar is defined by month_lengths, which is not read. "
+                f"Write the times in one of {', '.join(filter(None, _CALENDARS))}."
+            )
         if (calendar := _CALENDARS.get(named)) is None:
             raise ValueError(
                 f"The calendar is {named!r}; expected one of {', '.join(filter(None, _CALENDARS))}."

@@ -5,7 +5,7 @@ __all__ = ['Gridded', 'layout_of', 'like', 'values_of', 'flattened', 'restored',
 
 # %% ../../nbs/api/io/gridded.ipynb #ded75024
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,7 +26,9 @@ from ..grids.times import fields_of
 from ..grids.vertical import VerticalCoordinate
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import DataArray, Dataset, Variable
+
+_Labelled = TypeVar("_Labelled", "DataArray", "Variable")
 
 # %% ../../nbs/api/io/gridded.ipynb #1aba9340
 def _usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Array:
@@ -219,7 +221,9 @@ def values_of(
 ) -> dict[str, Array]:
     """The values of each analysed variable, with the members first, if there is memory to work on them."""
     copies = 4  # as read, flattened, analysed and restored
-    check_memory(copies * sum(layout.dataset[name].size for name in layout.fields), "This ensemble", advice)
+    check_memory(
+        copies * sum(layout.variables_by_name[name].size for name in layout.fields), "This ensemble", advice
+    )
     return {name: read_members(layout.dataset.variables[name], layout.member_dim) for name in layout.fields}
 
 
@@ -236,15 +240,16 @@ def flattened(values: Mapping[str, Array], valid: Mapping[str, Array]) -> tuple[
 
 def restored(layout: Layout, index: Mapping[str, Array], states: Array) -> "Dataset":
     """The dataset with the flattened `states` in place."""
-    result = layout.dataset.copy()
+    new = {}
     for name, own in index.items():
-        array = layout.dataset[name].transpose(layout.member_dim, ...)
-        new = _refilled(array, layout.fields[name].storage, own >= 0, states[:, own[own >= 0]])
-        result[name] = new.transpose(*layout.dataset[name].dims)
-    return result
+        old = layout.dataset.variables[name]
+        first = old.transpose(layout.member_dim, ...)
+        refilled = _refilled(first, layout.fields[name].storage, own >= 0, states[:, own[own >= 0]])
+        new[name] = refilled.transpose(*old.dims)
+    return layout.dataset.assign(new)
 
 
-def _refilled(array: "DataArray", storage: Storage, valid: Array, states: Array) -> "DataArray":
+def _refilled(array: "Variable", storage: Storage, valid: Array, states: Array) -> "Variable":
     values = array.values.astype(np.promote_types(array.dtype, np.float32))
     low, high = states.min(initial=np.inf), states.max(initial=-np.inf)
     if stale := storage.dtype.kind != "f" or low < storage.limits[0] or high > storage.limits[1]:
@@ -253,7 +258,7 @@ def _refilled(array: "DataArray", storage: Storage, valid: Array, states: Array)
     return relabelled(array.copy(data=values), storage, stale)
 
 
-def relabelled(new: "DataArray", storage: Storage, stale: bool) -> "DataArray":
+def relabelled(new: _Labelled, storage: Storage, stale: bool) -> _Labelled:
     """An analysed variable without its packing and, if that is stale, without its valid range."""
     packed = storage.dtype.kind != "f"
     new.attrs = {key: value for key, value in new.attrs.items() if not (stale and key in RANGES)}
