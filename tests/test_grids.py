@@ -148,8 +148,9 @@ def test_a_moving_staggered_nest_with_levels_that_the_user_names():
     seen = {"lon": [2.2, 0, 0], "time": ["2005-08-28 14:00"] * 2 + ["2005-08-28 12:00"], "level": 850}
     rows = matched(wrf(), {"coordinates": {"level": "P+PB"}}, level_units="mb", **seen)
     np.testing.assert_allclose(rows.prior, [852.2, np.nan, 850], atol=1e-2)
+    np.testing.assert_allclose(matched(wrf(), level_units="mb", **seen).prior, rows.prior)
     with pytest.raises(ValueError, match="bottom_top.*--coordinate level=NAME"):
-        matched(wrf(), level_units="mb", **seen)
+        matched(wrf().drop_vars("PB"), level_units="mb", **seen)
     rows = matched(wrf(), lon=2, time="2005-08-28 12:00", level=2, level_kind=["model level", ""])
     np.testing.assert_allclose(rows.prior, [894, 794], atol=1e-2)
 

@@ -181,6 +181,9 @@ class Catalog:
             result = result.copy(data=result.values + (other - result.values.astype(float)) / (k + 1))
         return result
 
+    def has_gaps(self, name: str) -> bool:
+        return self.remembered(("gaps", name), lambda: bool(self.read(name).isnull().any()))
+
     def differs(self, name: str) -> bool:
         """Whether a variable's first member differs from its second or its last."""
         variable, dim = self.variables[name], self.member_dim
@@ -290,8 +293,8 @@ def _valid_times(catalog: Catalog, clock: str, step: str) -> tuple["Variable", s
     if catalog.differs(clock):
         doubt(f"The members differ in {clock}, and the time of the first is taken for all.")
     seconds = axis.copy(data=times.seconds.reshape(axis.shape))
-    if step:
-        seconds = seconds + _durations(catalog.read(step), catalog.attribute(step, "units"))
+    if step and (spans := _durations(catalog.read(step), catalog.attribute(step, "units"))) is not None:
+        seconds = seconds + spans
     return seconds, times.calendar
 
 

@@ -81,7 +81,6 @@ _AIR = [
         says={"long_name": "generalized_height"},
         corrects={"standard_name": "model_level_number", "vfp_surface": "highest"},
     ),
-    Habit(_ICON_OUTPUT, along=r"height(_\d+)?", says={"param": ".+"}, adds={"vfp_levels": "pfull phalf"}),
 ]
 
 # %% ../../nbs/api/grids/habits.ipynb #18c86abc

@@ -17,6 +17,9 @@ from ..core.ensemble import Array
 from ..core.resources import check_memory
 from ..core.runtime import require
 from .coordinates import Catalog, in_degrees, lat_lon_of
+from .doubts import doubt
+from .indexed import centres, index_of
+from .mappings import Parameters, map_of
 from .meshes import Curvilinear, Mesh, Projected, Regular, Stations, Surface
 
 if TYPE_CHECKING:
@@ -47,28 +50,45 @@ class Horizontal:
         return result
 
 
-def _mapping_of(catalog: Catalog, name: str) -> str:
-    mapping = re.split(r"[:\s]", catalog.attribute(name, "grid_mapping"))[0]
-    known = mapping in catalog.variables
-    return (
-        mapping if known and catalog.attribute(mapping, "grid_mapping_name") != "latitude_longitude" else ""
+def _mappings_of(catalog: Catalog, name: str) -> tuple[str, str]:
+    """The variables that hold the map of `name`, and its globe of latitudes and longitudes; "" for none."""
+    text = catalog.attribute(name, "grid_mapping")
+    known = [one for one in re.findall(r"(\S+?)\s*:", text) or text.split() if one in catalog.variables]
+    globes = [one for one in known if catalog.attribute(one, "grid_mapping_name") == "latitude_longitude"]
+    return next((one for one in known if one not in globes), ""), next(iter(globes), "")
+
+
+def _map_axis(catalog: Catalog, name: str, axis: str, usual: tuple[str, ...]) -> str:
+    lines = [one for one in catalog.fitting(catalog.extent(name)) if len(catalog.extent(one)) == 1]
+    standard = [
+        one for one in lines if catalog.attribute(one, "standard_name").startswith(f"projection_{axis}_")
+    ]
+    return next(
+        iter(standard + [one for one in lines if one in catalog.roles[axis] or one.lower() in usual]), ""
     )
 
 
 def _mapped(catalog: Catalog, name: str, mapping: str) -> Horizontal | None:
-    lines = [one for one in catalog.fitting(catalog.extent(name)) if len(catalog.extent(one)) == 1]
-    y, x = (
-        next((one for one in lines if one in catalog.roles[role] or one.lower() in usual), "")
-        for role, usual in (("y", ("y", "rlat", "lat", "latitude")), ("x", ("x", "rlon", "lon", "longitude")))
-    )
+    y = _map_axis(catalog, name, "y", ("y", "rlat", "lat", "latitude"))
+    x = _map_axis(catalog, name, "x", ("x", "rlon", "lon", "longitude"))
     if not y or not x or catalog.extent(x) == catalog.extent(y):
         return None
-    axes = (catalog.read(one).values.astype(float) for one in (y, x))
-    grid = Projected(catalog.variables[mapping].attrs, next(axes), next(axes), catalog.attribute(x, "units"))
+    size = catalog.variables[y].size * catalog.variables[x].size
+    check_memory(8 * size, f"The grid of {mapping}", "Analyse a smaller region.")
+    rows, columns = (catalog.read(one).values.astype(float) for one in (y, x))
+    units = catalog.attribute(y, "units") or catalog.attribute(x, "units"), catalog.attribute(x, "units")
+    diagonal = (np.linspace(one[0], one[-1], 3) for one in (rows, columns))
+    grid = Projected(map_of(catalog.variables[mapping].attrs, units, (*diagonal,)), rows, columns)
     dims = (*catalog.extent(y), *catalog.extent(x))
-    check_memory(8 * len(grid.y) * len(grid.x), f"The grid of {mapping}", "Analyse a smaller region.")
     lat, lon = (require("xarray", "io").Variable(dims, one) for one in grid.lat_lon())
     return Horizontal(f"{y}, {x} and {mapping}", dims, lat, lon, lambda _: grid)
+
+
+def _indexed(catalog: Catalog, index: str, mapping: str) -> Horizontal:
+    check_memory(16 * catalog.variables[index].size, f"The grid of {index}", "Analyse a smaller region.")
+    dims = tuple(catalog.extent(index))
+    lat, lon = (require("xarray", "io").Variable(dims, one) for one in centres(catalog, index, mapping))
+    return Horizontal(index, dims, lat, lon, cache(lambda _: Mesh(lat.values, lon.values)))
 
 
 def _degrees(catalog: Catalog, name: str, limit: float) -> "Variable":
@@ -105,20 +125,34 @@ def _x_axis(catalog: Catalog, dims: tuple[str, ...]) -> tuple[int, bool]:
 
 def _horizontal(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector: bool) -> Horizontal | None:
     names = lat_lon_of(catalog, name)
-    mapping = _mapping_of(catalog, name)
+    mapping, globe = _mappings_of(catalog, name)
     extents = [catalog.extent(one) for one in names or ()]
     rotated = mapping and catalog.attribute(mapping, "grid_mapping_name") == "rotated_latitude_longitude"
     nominal = not any(extents) or (rotated and len(extents[0]) < 2)
     if mapping and nominal and "lat" not in catalog.named and (mapped := _mapped(catalog, name, mapping)):
         return mapped
+    if not any(extents) and (index := index_of(catalog, name, mapping)):
+        return _indexed(catalog, index, mapping)
     if not names:
         return None
+    lost = "" if mapping or globe else catalog.attribute(name, "grid_mapping")
+    if (
+        lost
+        and len(extents[0]) < 2
+        and names[0] not in catalog.roles["lat"] | set(catalog.named.get("lat", ()))
+    ):
+        doubt(
+            f"The file lacks the grid mapping {lost}, so {' and '.join(names)} are taken for true positions. "
+            f"Add it, or confirm with --coordinate lat={names[0]}."
+        )
     sizes = {dim: catalog.dataset.sizes[dim] for extent in extents for dim in extent}
     if set(extents[0]) & set(extents[1]):
         check_memory(
             16 * math.prod(sizes.values()), f"The grid of {' and '.join(names)}", "Analyse a smaller region."
         )
     lat, lon, source = _degrees(catalog, names[0], 90), _degrees(catalog, names[1], 1080), " and ".join(names)
+    if globe:
+        lon = lon + Parameters(catalog.variables[globe].attrs).prime_meridian()
     if lat.ndim == lon.ndim == 1 and lat.dims != lon.dims:
         grid = Regular(lat.values, lon.values, vector)
         return Horizontal(source, (str(lat.dims[0]), str(lon.dims[0])), lat, lon, lambda _: grid)

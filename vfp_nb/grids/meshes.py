@@ -4,22 +4,16 @@
 __all__ = ['Surface', 'Regular', 'Projected', 'Mesh', 'Curvilinear', 'Stations', 'interpolation']
 
 # %% ../../nbs/api/grids/meshes.ipynb #abb7d947
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..core.ensemble import Array
-from ..core.runtime import require
 from .interpolation import Stencil, closes, locate, position, unit_vectors, wraps
-from .units import conversion
-
-if TYPE_CHECKING:
-    from pyproj import Transformer
+from .mappings import Map
 
 # %% ../../nbs/api/grids/meshes.ipynb #7ecfa118
 class Surface(Protocol):
@@ -73,61 +67,37 @@ class Regular:
         return "regular" + ", round the globe" * closes(self.lon)
 
 # %% ../../nbs/api/grids/meshes.ipynb #e0b42088
+_NUDGE = 1e-3  # of a cell: the step along x that shows its direction
+
+
+@dataclass(frozen=True)
 class Projected:
     """Rows and columns on a map."""
 
-    def __init__(self, mapping: Mapping[str, object], y: Array, x: Array, units: str) -> None:
-        pyproj, attrs = require("pyproj", "io"), dict(mapping)
-        self.name = str(attrs.get("grid_mapping_name", "projection"))
-        height = attrs.get("perspective_point_height") if units.startswith("rad") else None
-        metres = (float(str(height)), 0.0) if height else conversion(units, "m")
-        for key in {"false_easting", "false_northing"} & set(attrs) if metres else ():
-            attrs[key] = float(str(attrs[key])) * (metres or (1.0,))[0]
-        try:
-            crs = pyproj.CRS.from_cf(attrs)
-        except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
-            raise ValueError(
-                f"The grid mapping {self.name} is incomplete ({error}). "
-                "Add latitudes and longitudes to the file."
-            ) from None
-        self.rotated = bool(crs.is_geographic)
-        if not self.rotated and metres is None:
-            raise ValueError(
-                f"The x and y of the {self.name} grid have the unit {units!r}; expected a length."
-            )
-        factor = 1.0 if self.rotated or not metres else metres[0] / crs.axis_info[0].unit_conversion_factor
-        self.y, self.x = y * factor, x * factor
-        earth = crs.source_crs if self.rotated and crs.source_crs else crs.geodetic_crs
-        self._map: Transformer = pyproj.Transformer.from_crs(earth, crs, always_xy=True)
+    map: Map
+    y: Array
+    x: Array
 
     def lat_lon(self) -> tuple[Array, Array]:
         x, y = np.meshgrid(self.x, self.y)
-        lon, lat = self._map.transform(x, y, direction="INVERSE")
-        return np.where(np.isfinite(lat), lat, np.nan), np.where(np.isfinite(lon), lon, np.nan)
+        return self.map.back(y, x)
 
     def stencil(self, lat: Array, lon: Array) -> Stencil:
-        x, y = (
-            np.where(np.isfinite(one), one, np.nan) for one in self._map.transform(lon.tolist(), lat.tolist())
-        )
-        if self.rotated:
-            return Regular(self.y, self.x).stencil(y, x)
+        y, x = self.map.onto(lat, lon)
+        if self.map.rotated:
+            degrees = 360 / self.map.turn
+            return Regular(degrees * self.y, degrees * self.x).stencil(degrees * y, degrees * x)
         places = [position(self.y, y, "values of y"), position(self.x, x, "values of x")]
         return Stencil.at(places, (len(self.y), len(self.x)))
 
     def angle(self, lat: Array, lon: Array) -> Array:
-        x, y = np.array(self._map.transform(lon.tolist(), lat.tolist()))
-        step = 1e-4 if self.rotated else 10.0  # about ten metres, in degrees or in metres
-        with np.errstate(invalid="ignore"):
-            behind, ahead = (
-                unit_vectors(
-                    *np.array(self._map.transform(one.tolist(), y.tolist(), direction="INVERSE"))[::-1]
-                )
-                for one in (x - step, x + step)
-            )
+        y, x = self.map.onto(lat, lon)
+        step = _NUDGE * abs(self.x[1] - self.x[0])
+        behind, ahead = (unit_vectors(*self.map.back(y, one)) for one in (x - step, x + step))
         return _from_east(ahead - behind, lat, lon)
 
     def __str__(self) -> str:
-        return re.sub("_", " ", self.name)
+        return self.map.name.replace("_", " ")
 
 # %% ../../nbs/api/grids/meshes.ipynb #ea9728f3
 class Mesh:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..core.ensemble import Array
+from .attributes import name_unused
 from .doubts import doubt
 from .interpolation import Stencil
 from .layout import Field, levels_for
@@ -65,6 +66,7 @@ def stencil_of(
     field: Field, lat: Array, lon: Array, level: Array | None, dates: Array | None, scale: Scale
 ) -> tuple[Stencil, Array]:
     """The stencil of each point, and the index of its entry in `REASONS`."""
+    name_unused(field)
     count, vertical, dims = len(lat), field.vertical, field.horizontal.dims
     clock, when = _in_time(field, dates, count)
     plane = _in_plane(field, lat, lon, when)

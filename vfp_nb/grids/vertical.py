@@ -4,6 +4,7 @@
 __all__ = ['VerticalCoordinate']
 
 # %% ../../nbs/api/grids/vertical.ipynb #57ad29ed
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
@@ -12,14 +13,34 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.runtime import lazy
 from .blocks import compact
+from .doubts import doubt
+from .habits import axis_of
 from .interpolation import unit_vectors
-from .layout import Field, levels_for
-from .levels import Scale, rescaled
+from .layout import COUNTS, Field, Vertical, levels_for, levels_meeting
+from .levels import Levels, Scale, rescaled
 
 if TYPE_CHECKING:
     from scipy.spatial import cKDTree
 
 # %% ../../nbs/api/grids/vertical.ipynb #96a00ddf
+def _in_soil(vertical: Vertical) -> bool:
+    names = (vertical.dim, *vertical.coordinates)
+    described = [vertical.catalog.attribute(one, "long_name") for one in vertical.coordinates]
+    return bool(re.search("(?i)soil", " ".join([*names, *described])))
+
+
+def _reference(deep: list[tuple[Field, Vertical]], scale: Scale) -> tuple[Field, Vertical]:
+    """The first field that meets `scale`, if possible on its side of the surface and not in the soil."""
+    below = scale.kind == "depth" or scale.sea_pressure
+    met = []
+    for field, vertical in sorted(deep, key=lambda pair: _in_soil(pair[1]) and not below):
+        if levels := levels_meeting(vertical, scale):
+            if not scale.kind or scale.kind in COUNTS or bool(levels.downward) == below:
+                return field, vertical
+            met.append((field, vertical))
+    return (met or deep)[0]
+
+
 class VerticalCoordinate:
     """The vertical scale of a localization."""
 
@@ -27,8 +48,32 @@ class VerticalCoordinate:
         deep = [(one, one.vertical) for one in fields if one.vertical is not None]
         if not deep:
             raise ValueError("Vertical localization needs a variable with levels. Leave out --level-radius.")
-        self.reference, self.asked = deep[0][0], scale
-        self.levels = levels_for(deep[0][1], scale)
+        self.asked = scale
+        self.reference, self._vertical = _reference(deep, scale)
+        self.levels = levels_for(self._vertical, scale)
+
+    def _comparable(self, vertical: Vertical) -> Levels | None:
+        """The levels of a field, unless it is to be put at the surface."""
+        ours = self.levels
+        if _in_soil(vertical) and not _in_soil(self._vertical) and not ours.downward:
+            return None
+        met = levels_meeting(vertical, self.asked)
+        own = met or next(iter(vertical.stored), None) or vertical.counting(0)
+        if own.downward and not ours.downward and ours.scale.family in ("length", "pressure"):
+            return None
+        other_count = (
+            own.scale.kind == "number"
+            and axis_of(own.dim) != axis_of(ours.dim)
+            and abs(own.values.sizes[own.dim] - ours.values.sizes[ours.dim]) > 1
+        )
+        if met and own.scale.reaches(ours.scale) and not other_count:
+            return own
+        doubt(
+            f"{vertical.owner} has {own.scale} along {own.dim}, and {self.reference.name} has {ours.scale} "
+            f"along {ours.dim}, so {vertical.owner} is localized as if it lay at the surface. "
+            "Name levels for both with --coordinate level=NAME,NAME, or analyse them apart."
+        )
+        return None
 
     def measure(self, level: Array, lat: Array, scale: Scale, whose: str) -> Array:
         """Levels on another scale, put on this one."""
@@ -65,8 +110,8 @@ class VerticalCoordinate:
         lat, lon = (compact(field.spread_out(one)) for one in (field.horizontal.lat, field.horizontal.lon))
         level = np.full([1] * lat.ndim, np.nan)
         if field.vertical is not None:
-            own = levels_for(field.vertical, self.asked)
-            level = self.measure(compact(field.spread_out(own.values)), lat, own.scale, field.name)
+            if own := self._comparable(field.vertical):
+                level = self.measure(compact(field.spread_out(own.values)), lat, own.scale, field.name)
         elif field.single_level and field.single_level[0].family == self.levels.scale.family:
             level = self.measure(
                 np.full(level.shape, field.single_level[1]), lat, field.single_level[0], field.name

@@ -125,6 +125,8 @@ class Gridded:
     def localization(self, radius_km: float, level_radius: float | None = None) -> Localization:
         """A localization for this state, on the sphere.
 
+        A variable with one number for each member is estimated as a parameter, from all the observations.
+
         Parameters
         ----------
         radius_km : float
@@ -138,7 +140,13 @@ class Gridded:
             For observations whose `coords` are (lat, lon), or (lat, lon, level) with a vertical radius.
         """
         vertical = None if level_radius is None else VerticalCoordinate(self.layout.fields.values(), Scale())
-        return localization_at(_state_places(self, vertical), radius_km, level_radius)
+        parameters = [field.is_parameter for field in self.layout.fields.values()]
+        if parameters != sorted(parameters):
+            raise ValueError(
+                f"{self.variables[parameters.index(True)]} has no position, and a localization needs such "
+                "parameters last in the state. Put it last in variables=."
+            )
+        return localization_at(_state_places(self, vertical), radius_km, level_radius, sum(parameters))
 
     def operator(
         self,
@@ -267,15 +275,22 @@ def relabelled(new: _Labelled, storage: Storage, stale: bool) -> _Labelled:
 
 # %% ../../nbs/api/io/gridded.ipynb #50c9fe46
 def _state_places(grid: Gridded, vertical: VerticalCoordinate | None) -> Array:
-    """The latitude and longitude of each entry of the state and, with a vertical coordinate, its level."""
+    """The latitude and longitude of each entry of the state that has them, and perhaps its level."""
     blocks = []
     for name, field in grid.layout.fields.items():
-        chosen = grid.index[name] >= 0
-        axes = [field.spread_out(one)[chosen] for one in (field.horizontal.lat, field.horizontal.lon)]
-        blocks.append(np.column_stack(axes + ([vertical.of(field, chosen)] if vertical else [])))
+        if places := field.places():
+            chosen = grid.index[name] >= 0
+            axes = [np.broadcast_to(one, chosen.shape)[chosen] for one in places]
+            blocks.append(np.column_stack(axes + ([vertical.of(field, chosen)] if vertical else [])))
+    if not blocks:
+        raise ValueError("No variable has a latitude and longitude, so there is nothing to localize.")
     return np.concatenate(blocks)
 
 
-def localization_at(places: Array, radius_km: float, level_radius: float | None) -> Localization:
+def localization_at(
+    places: Array, radius_km: float, level_radius: float | None, parameters: int = 0
+) -> Localization:
     level = None if level_radius is None else places[:, 2]
-    return Localization.sphere(places[:, 0], places[:, 1], radius_km, level=level, level_radius=level_radius)
+    return Localization.sphere(
+        places[:, 0], places[:, 1], radius_km, level=level, level_radius=level_radius, parameters=parameters
+    )
