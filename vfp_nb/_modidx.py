@@ -1568,6 +1568,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                              'vfp_nb/grids/vertical.py'),
                                        'vfp_nb.grids.vertical.VerticalCoordinate.of': ( 'api/grids/vertical.html#verticalcoordinate.of',
                                                                                         'vfp_nb/grids/vertical.py'),
+                                       'vfp_nb.grids.vertical.VerticalCoordinate.of_rows': ( 'api/grids/vertical.html#verticalcoordinate.of_rows',
+                                                                                             'vfp_nb/grids/vertical.py'),
                                        'vfp_nb.grids.vertical.VerticalCoordinate.over': ( 'api/grids/vertical.html#verticalcoordinate.over',
                                                                                           'vfp_nb/grids/vertical.py'),
                                        'vfp_nb.grids.vertical.VerticalCoordinate.surface': ( 'api/grids/vertical.html#verticalcoordinate.surface',

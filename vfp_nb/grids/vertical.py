@@ -126,6 +126,15 @@ class VerticalCoordinate:
         """The levels of the `chosen` points of a field."""
         return np.asarray(np.broadcast_to(self.over(field), chosen.shape)[chosen], dtype=float)
 
+    def of_rows(self, level: Array, lat: Array, lon: Array, by_transform: bool) -> Array:
+        """The levels of rows that bring their own predictions, for a method that is a transform or not."""
+        if np.isnan(level).any():
+            doubt(
+                "Rows with predictions and no level are localized at the surface. Give them a level, "
+                "or leave out --level-radius."
+            )
+        return self.completed(level, lat, lon)
+
     def completed(self, level: Array, lat: Array, lon: Array) -> Array:
         """Levels with the surface in place of each NaN."""
         result, absent = level.astype(float), np.isnan(level) & np.isfinite(lat + lon)
