@@ -65,7 +65,7 @@ CONTAINERS = {
 def test_containers_hold_the_same_table_and_are_refused_when_cut(kind):
     data = CONTAINERS[kind]()
     pd.testing.assert_frame_equal(read(data).reset_index(drop=True), read(TABLE).reset_index(drop=True))
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(ValueError, match="truncated"):
         read(data[:-30])
 
 
@@ -140,7 +140,7 @@ def test_times_are_put_in_utc(header, cells):
 
 @pytest.mark.parametrize(
     ("header", "cell"),
-    [("time", "2020-03-01 12:00 CST"), ("time (JST)", "2020-03-01 12:00"), ("time", "2020-13-01")],
+    [("time", "2020-03-01 12:00 CST"), ("time", "2020-13-01")],
 )
 def test_doubtful_times_are_refused(header, cell):
     with pytest.raises(ValueError, match="line 2.*zone"):

@@ -6,7 +6,7 @@ __all__ = ['describe_prior', 'describe_table', 'run']
 # %% ../../nbs/api/cli/inspect.ipynb #040333cf
 import argparse
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .flags import listed
+from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
 from ..core.ensemble import Array
 from ..grids.blocks import compact, cut
@@ -27,7 +27,8 @@ from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
 from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
-from ..tables.headers import SYNONYMS
+from ..tables.asked import SYNONYMS
+from ..tables.habits import network_of
 from ..update.analysis import counted
 
 if TYPE_CHECKING:
@@ -106,6 +107,8 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         yield f"    {reason}: {len(own)}"
     names = [f"{role} from {name}" for role, name in sources.items()]
     yield "  columns: " + ", ".join(names or [name for name in frame if name in SYNONYMS])
+    for name, kind in frame.attrs.get("unused", {}).items():
+        yield f"  NOT used: {name} ({kind})"
     yield f"  latitude {_span(rows.lat)}, longitude {_span(rows.lon)}"
     if "time" in frame and frame.time.notna().any():
         yield f"  times: {frame.time.dropna().min()} to {frame.time.dropna().max()} UTC"
@@ -113,12 +116,12 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         np.flatnonzero(np.isfinite(rows.level)), "level_kind", "level_units"
     ):
         yield f"  {Scale(kind, unit)}: {_span(rows.level[own])}" + ", in the prior's unit" * (not unit)
-    for (name, unit, error_unit), own in rows.groups(
-        np.flatnonzero(rows.open), "variable", "units", "error_units"
-    ):
+    columns = ("variable", "units", "error_units", "standard_name", "cell_method")
+    for (name, unit, error_unit, quantity, method), own in rows.groups(np.flatnonzero(rows.open), *columns):
         error = f"{_span(rows.error[own])} {error_unit.replace('share', '')}".strip()
         values = f"{_span(rows.value[own])} {unit or 'with no unit'}"
-        yield f"  {name or 'value'}: {counted(len(own), 'row')}, {values}; error_std {error}"
+        meaning = f"; {quantity}" * bool(quantity) + f"; {method} over time" * bool(method)
+        yield f"  {name or 'value'}: {counted(len(own), 'row')}, {values}; error_std {error}{meaning}"
     if rows.side.any():
         yield f"  censored: {np.sum(rows.side < 0)} below their value, and {np.sum(rows.side > 0)} above"
     if laws := sorted(set(rows.law) - {""}):
@@ -127,21 +130,41 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         yield f"  predictions: of {len(rows.predicted)} members, in {rows.supplied.sum()} rows"
 
 # %% ../../nbs/api/cli/inspect.ipynb #1dc13544
-def _is_prior(path: Path, member_dim: str | None) -> bool:
+_SAMPLES = {"obs", "nobs", "nlocs", "report", "observation", "observations"}  # dimensions that count rows
+_FEATURES = ("point", "station", "profile", "trajectory", "timeseries", "swath")
+
+
+def _holds_observations(groups: Mapping[str, "Dataset"], value: str | None) -> bool:
+    root = groups[""]
+    declared = "featureType" in root.attrs or str(root.attrs.get("cdm_data_type")).lower() in _FEATURES
+    network = network_of([*groups, *map(str, root.variables)]).name
+    return bool(
+        declared
+        or network
+        or value_column(root)
+        or _SAMPLES & set(root.dims)
+        or value in root
+        or "JULD" in root
+    )
+
+
+def _is_prior(path: Path, member_dim: str | None, value: str | None) -> bool:
     if not path.is_file() or zarr_root(path) is not None:
         return True
     if not is_netcdf(path):
         return False
     with open_groups(path) as groups:
-        root: Dataset = groups[""]
-        points = "featureType" in root.attrs or "ObsValue" in groups or value_column(root)
-        return member_dim in root.dims or bool(member_dimension(root)) or not (points or "JULD" in root)
+        has_members = member_dim in groups[""].dims or bool(member_dimension(groups[""]))
+        return has_members or not _holds_observations(groups, value)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Carry out `vfp inspect`."""
     paths = [Path(name) for name in arguments.files]
-    priors = [path for path in paths if _is_prior(path, arguments.member_dim)]
+    value = pairs(arguments.column, "--column").get("value")
+    priors = [
+        path for path in paths if _is_prior(path, arguments.member_dim, value if path == paths[-1] else None)
+    ]
     with ExitStack() as stack:
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
         whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)

@@ -6,7 +6,9 @@ __all__ = ['read_observations', 'value_column']
 # %% ../../nbs/api/io/tables.ipynb #e12d2a14
 import os
 import re
+import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,12 +19,18 @@ from ..grids.doubts import doubt
 from ..grids.missing import with_gaps
 from ..grids.times import Times, is_time, iso_texts
 from .stores import is_netcdf, open_groups
+from ..tables.argo import argo_rows
+from ..tables.arrays import joined, texts_of
+from ..tables.asked import SYNONYMS, Asked
+from ..tables.checks import check_rows
 from ..tables.columns import frame_of
 from ..tables.dart import read_dart
-from ..tables.headers import SYNONYMS, Asked, Cells, bare_name, cells_in, places_in
-from ..tables.points import points_in
+from ..tables.habits import ARGO, network_of
+from ..tables.headers import Cells, bare_name, cells_in, gathered
+from ..tables.ioda import ioda_rows
+from ..tables.points import cf_rows
 from ..tables.sheets import parquet_cells, table_lines
-from ..tables.text import Column, check_size
+from ..tables.text import SENTINELS, Column, check_size
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -54,17 +62,18 @@ def read_observations(
         The file's name for a column that is not recognized, such as `{"value": "WTMP"}`; "" ignores the
         column. The keys are lat, lon, value, error_std, error_variance, variable, time, level, units,
         error_law, dispersion, censored and qc. The key predictions gives the prefix of the members'
-        columns.
+        columns. The key ignore lists, with commas between, further names to pass over without a warning.
     missing : sequence of str or float, default ()
         Further words or numbers that mean a missing value.
     units : mapping of str to str, optional
         Units in place of the file's, such as `{"value": "degC", "time": "UTC+9"}`. The keys are lat,
-        lon, value, error_std, level and time.
+        lon, value, error_std, level and time, which also takes a place such as "Europe/Oslo" or an
+        order such as "dd/mm/yyyy".
     position : (float, float), optional
         The latitude and longitude in degrees, for the file of one station.
     accept : sequence of str or int, default ()
-        The quality flags that mean good. By default the usual ones are accepted, and a column whose
-        meaning is in doubt gives a warning or an error.
+        The quality flags that mean good. By default those that are known to be good are accepted, and
+        a column whose meaning is in doubt gives a warning or an error.
     predictions : bool, default False
         Also read each member's prediction of each row, to use in place of interpolation.
     sheet : str, optional
@@ -78,7 +87,9 @@ def read_observations(
         `error_std`, `variable`, `level`, `time` as ISO text in UTC, `error_law`, `dispersion`,
         `censored` and `predicted_1` onwards. `units`, `error_units`, `level_units` and `level_kind` say
         what the numbers are in; they are converted only when they meet a prior. `rejected` says why a
-        quality flag rules a row out, and such rows are kept.
+        quality flag rules a row out, and such rows are kept. `standard_name` is the quantity's name in the
+        CF conventions, `cell_method` a statistic over time such as "sum", and `period` its span, which
+        ends at `time`. What may bear on the values and was not used is named in a warning.
 
     Raises
     ------
@@ -105,9 +116,9 @@ def read_observations(
     """
     require("pandas", "io")
     columns, units, file = dict(columns or {}), dict(units or {}), Path(path)
-    if unknown := set(columns) - {*SYNONYMS, "predictions"}:
+    if unknown := set(columns) - {*SYNONYMS, "predictions", "ignore"}:
         raise ValueError(
-            f"Unknown column {unknown.pop()!r}; the columns are {', '.join(SYNONYMS)}, predictions."
+            f"Unknown column {unknown.pop()!r}; the columns are {', '.join(SYNONYMS)}, predictions, ignore."
         )
     if unknown := set(units) - {"lat", "lon", "value", "error_std", "level", "time"}:
         raise ValueError(f"{unknown.pop()!r} takes no unit; lat, lon, value, error_std, level and time do.")
@@ -125,6 +136,7 @@ def read_observations(
     )
     try:
         frame = _read(file, asked)
+        check_rows(frame)
         if asked.predictions and "predicted_1" not in frame:
             raise ValueError(
                 "found no predictions of the members. Write them to it, or leave out --predictions."
@@ -133,12 +145,26 @@ def read_observations(
         raise ValueError(str(error) if str(error).startswith(f"{file} ") else f"{path}, {error}") from None
     if flags and "rejected" not in frame:
         doubt(f"{path} has no quality flags for --accept to judge. Name their column with --column qc=NAME.")
+    _name_unused(frame, path, asked)
     return frame
+
+
+def _name_unused(frame: "DataFrame", path: object, asked: Asked) -> None:
+    unused = {name: kind for name, kind in frame.attrs["unused"].items() if not asked.ignores(name)}
+    frame.attrs["unused"] = unused
+    if listed := ", ".join(f"{name} ({kind})" for name, kind in unused.items()):
+        doubt(
+            f"In {path}, these may bear on the values and are not used: "
+            f"{listed}. Say what they mean with --column, --units, --missing or --accept, "
+            f"or pass them over with --column ignore={shlex.quote(','.join(unused))}."
+        )
 
 # %% ../../nbs/api/io/tables.ipynb #15c17520
 def _read(path: Path, asked: Asked) -> "DataFrame":
     with path.open("rb") as file:
         head = file.read(64)
+    if not head:
+        raise ValueError("which is empty, and has no header. Copy or write it again.")
     if head.startswith(b"PAR1"):
         return frame_of(parquet_cells(path, asked), asked)
     if re.match(rb"\W*obs_sequence|.{4}obs_sequence", head, re.DOTALL):
@@ -147,9 +173,55 @@ def _read(path: Path, asked: Asked) -> "DataFrame":
         return frame_of(cells_in(table_lines(path, asked), asked), asked)
     with open_groups(path) as groups:
         check_size(path, 16 * sum(one.size for group in groups.values() for one in group.variables.values()))
+        groups = {
+            group: dataset.drop_vars([name for name in dataset.variables if asked.ignores(str(name))])
+            for group, dataset in groups.items()
+            if not asked.ignores(group)
+        }
         if cells := _plain_table(groups[""], asked):
             return frame_of(cells, asked)
-        return _amended(points_in(groups, asked), asked)
+        return _amended(_arrays(groups, asked), asked)
+
+
+def _by_suffix(root: "Dataset") -> dict[str, "Dataset"]:
+    """The groups of an IODA file of version 1, whose variables are called NAME@GROUP."""
+    groups: dict[str, dict[str, object]] = {"": {}}
+    for key, variable in joined(root).variables.items():
+        name, _, group = str(key).partition("@")
+        groups.setdefault(group, {})[name] = variable
+    return {group: type(root)(own) for group, own in groups.items()}
+
+
+def _arrays(groups: Mapping[str, "Dataset"], asked: Asked) -> "DataFrame":
+    pandas = require("pandas", "io")
+    names = list(map(str, groups[""].variables))
+    if any(name.endswith("@ObsValue") for name in names):
+        groups = _by_suffix(groups[""])
+    kind = "IODA" if "ObsValue" in groups else "Argo profiles" if network_of(names) is ARGO else "CF points"
+    unused = {name: "group" for name, one in groups.items() if name and one.variables and kind != "IODA"}
+    if unused and not names:
+        raise ValueError(
+            f"which has all its variables in groups, such as {[*unused][0]}. Copy them to the root."
+        )
+    try:
+        if kind == "IODA":
+            frames = ioda_rows(groups, asked)
+        else:
+            frames = (cf_rows if kind == "CF points" else argo_rows)(groups[""], asked)
+    except KeyError as absent:
+        raise ValueError(
+            f"which looks like {kind}, but has no variable {absent.args[0]}. Is it complete?"
+        ) from None
+    except (IndexError, TypeError):
+        raise ValueError(
+            f"which looks like {kind}, in a layout that is not read. Save its rows as a table."
+        ) from None
+    for one in frames:
+        unused |= one.attrs.pop("unused", {})
+    frame = pandas.concat(frames, ignore_index=True)
+    frame.index = pandas.RangeIndex(1, len(frame) + 1, name="row")
+    frame.attrs["unused"] = unused
+    return frame
 
 
 def value_column(dataset: "Dataset") -> str | None:
@@ -161,15 +233,33 @@ def value_column(dataset: "Dataset") -> str | None:
 def _plain_table(dataset: "Dataset", asked: Asked) -> Cells | None:
     if (value := value_column(dataset)) is None:
         return None
-    found = {str(name): one for name, one in dataset.variables.items() if one.dims[:1] == dataset[value].dims}
-    header, columns, units = list(found), {}, {}
-    for role, k in places_in(header, asked).items():
-        variable = with_gaps(found[header[k]].to_base_variable())
-        values = iso_texts(Times.of(variable).fields()) if is_time(variable) else variable.values
-        cells = ["".join(np.ravel(one).astype(str)).strip() for one in values]
-        columns[role] = Column(header[k], cells, range(1, len(cells) + 1))
-        units[role] = "" if is_time(variable) else str(variable.attrs.get("units", ""))
-    return Cells(columns, units, header, "row")
+    dataset = joined(dataset)
+    dims = dataset[value].dims
+    found = {str(name): one for name, one in dataset.variables.items() if one.dims == dims}
+    roles = [SYNONYMS[role] for role in ("time", "level", *(() if asked.position else ("lat", "lon")))]
+    absent = {one for own in roles if not set(own) & set(map(bare_name, found)) for one in own}
+    found |= {  # a scalar coordinate holds for all rows
+        str(name): one.squeeze().set_dims(dataset[value].sizes)
+        for name, one in dataset.variables.items()
+        if one.size == 1 and (bare_name(str(name)) in absent or name in asked.columns.values())
+    }
+    header = list(found)
+
+    def column(k: int) -> Column:
+        stored = found[header[k]].to_base_variable()
+        variable = with_gaps(stored)
+        attributes = dict(variable.attrs)
+        if is_time(variable):
+            cells = [text or "" for text in iso_texts(Times.of(variable).fields())]
+            attributes.pop("units", None)
+        else:
+            cells = (
+                variable.astype(str) if variable.dtype.kind == "f" else texts_of(variable)
+            ).values.tolist()
+        return Column(header[k], cells, range(1, len(cells) + 1), attributes)
+
+    cells = gathered(header, asked, column, {name: one.attrs for name, one in found.items()})
+    return replace(cells, index="row")
 
 
 def _amended(frame: "DataFrame", asked: Asked) -> "DataFrame":
@@ -178,10 +268,14 @@ def _amended(frame: "DataFrame", asked: Asked) -> "DataFrame":
     names = {"value": "units", "error_std": "error_units", "level": "level_units"}
     frame = frame.assign(**{names[role]: unit for role, unit in asked.units.items()})
     gaps = [float(word) for word in asked.missing if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word)]
-    frame["value"] = frame.value.mask(np.isclose(frame.value.to_numpy()[:, None], gaps, 1e-7, 0).any(axis=1))
+    long = [gap for gap in gaps if not 0 <= gap < 100]  # a short number may be a real position
+    for name, own in (("value", gaps), ("lat", long), ("lon", long), ("level", long)):
+        marks = own if name == "level" else [*own, *SENTINELS]
+        if name in frame and marks:
+            frame[name] = frame[name].mask(np.isin(frame[name].to_numpy("f4"), np.array(marks, "f4")))
     ignored = [{"qc": "rejected"}.get(role, role) for role, name in asked.columns.items() if not name]
-    ignored += [
-        name for name in frame if name.endswith(("units", "kind", "rejected")) and not frame[name].any()
-    ]
+    for name in [name for name in frame if name.endswith(("units", "kind", "rejected", "name", "method"))]:
+        frame[name] = frame[name].fillna("")
+        ignored += [] if frame[name].any() else [name]
     first = ["lat", "lon", "value"]
     return frame[first + [name for name in frame if name not in first + ignored]]

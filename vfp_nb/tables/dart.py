@@ -14,8 +14,9 @@ import numpy as np
 
 from ..core.runtime import require
 from ..grids.times import fields_of, iso_texts
-from .columns import rejections
-from .headers import Asked
+from .asked import Asked
+from .flags import Flags, rejections
+from .habits import DART
 from .text import check_size
 
 if TYPE_CHECKING:
@@ -40,8 +41,11 @@ def _sequence(path: Path) -> tuple["DataFrame", list[str]]:
             if b"\0" not in data[:100] and (blank := re.compile(rb"\n[ \t\r]*(?=\n)")).search(body):
                 (path := Path(folder, "obs_seq")).write_bytes(head + mark + blank.sub(b"", body))
             sequence = reader.ObsSequence(str(path))
-    except Exception as error:  # its parser raises whatever a damaged line leads to
-        raise ValueError(f"a damaged observation sequence ({type(error).__name__}: {error}).") from None
+    except Exception:  # its parser raises whatever an unexpected line leads to
+        raise ValueError(
+            "an observation sequence that pydartdiags cannot read. It is cut short, or holds a type with a "
+            "layout of its own. Copy it again, or keep the types that you need with obs_sequence_tool."
+        ) from None
     stated = re.search(r"num_obs:\s*(\d+)", " ".join(map(str, sequence.header)))
     if stated and int(stated[1]) != len(sequence.df):
         raise ValueError(
@@ -57,26 +61,37 @@ def read_dart(path: Path, asked: Asked) -> "DataFrame":
     found, flags = _sequence(path)
     copies = [name for name in found.columns[1:] if re.search("(?i)observation", name)]
     value = (asked.columns.get("value") or [*copies, "observation"][0]).replace(" ", "_")
+    flags = [name for name in flags if not asked.ignores(name.replace("_", " ")) and not asked.ignores(name)]
     flag = (asked.columns.get("qc") or "").replace(" ", "_") or ["", *flags][-1]
     if absent := [name for name in (value, flag) if name and name not in found]:
         raise ValueError(f"found no copy called {absent[0]}. Name one with --column value=NAME or qc=NAME.")
-    scales = [_SCALES.get(one, ("", "")) for one in found.vert_unit]
+    types = found["type"].astype(str)
+    deep = types.str.fullmatch(DART.depths) & (found.vert_unit == "height (m)")
+    scales = [
+        ("depth", "m") if sea else _SCALES.get(one, ("", "")) for one, sea in zip(found.vert_unit, deep)
+    ]
+    quantities = {one: DART.completed(one, {}).get("standard_name", "") for one in set(types)}
     data = {
-        "lat": found.latitude.clip(-90, 90),
+        "lat": found.latitude.mask(found.latitude.abs().between(90, 90.01), 90 * np.sign(found.latitude)),
         "lon": found.longitude,
         "value": found[value],
         "error_std": np.sqrt(found.obs_err_var.where(found.obs_err_var > 0)),
-        "variable": found["type"].astype(str),
+        "variable": types,
+        "standard_name": types.map(quantities),
         "time": iso_texts(fields_of(found.time)),
-        "level": found.vertical.where(found.vert_unit.isin(_SCALES)),
+        "level": found.vertical.mask(deep, found.vertical.abs()).where(found.vert_unit.isin(_SCALES)),
         "level_kind": [kind for kind, _ in scales],
         "level_units": [unit for _, unit in scales],
     }
     if flag:
-        usual = [0, 2] if flag == "DART_quality_control" else [0, 1, 2, 3]
-        data["rejected"] = rejections(found[flag].to_numpy(), asked.accept or usual, flag.replace("_", " "))
+        test = Flags(flag.replace("_", " "), found[flag].to_numpy())
+        data["rejected"] = rejections([test], asked.accept, DART)[0]
     members = [
         name for name in found if re.fullmatch(r"prior_ensemble_member_\d+", name) and asked.predictions
     ]
     data |= {f"predicted_{k}": found[name] for k, name in enumerate(members, 1)}
-    return require("pandas", "io").DataFrame(data).set_axis(found.obs_num.rename("observation"))
+    frame = require("pandas", "io").DataFrame(data).set_axis(found.obs_num.rename("observation"))
+    frame.attrs["unused"] = (
+        {} if "qc" in asked.columns or flag.startswith("DART") else dict.fromkeys(flags[:-1], "flag")
+    )
+    return frame

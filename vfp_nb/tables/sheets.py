@@ -13,11 +13,14 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ..core.runtime import require
-from .headers import Asked, Cells, has_header, places_in
+from .asked import Asked
+from .headers import Cells, gathered, has_header, places_in
 from .text import Column, check_length, check_size, lines_in, read_lines, read_whole
 
 # %% ../../nbs/api/tables/sheets.ipynb #cce98e76
@@ -26,7 +29,7 @@ _OPENERS: dict[bytes, Callable[[Path], Any]] = {
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_DAMAGE = (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
+_DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile)
 
 
 def _unzipped(path: Path) -> bytes | None:
@@ -73,8 +76,8 @@ def _sheets(path: Path) -> dict[str, list[str]]:
                 found[sheet.title] = lines_in(text.getvalue().encode(), path)
         except _TooLarge as error:
             raise ValueError(f"{error} Delete stray cells far from the table.") from None
-        except (KeyError, TypeError, ValueError, IndexError, SyntaxError) as error:
-            raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from None
+        except (KeyError, TypeError, ValueError, IndexError, SyntaxError, AttributeError):
+            raise ValueError(f"{path} is a workbook that cannot be read. Save it again, or as CSV.") from None
     return found
 
 
@@ -99,6 +102,10 @@ def table_lines(path: Path, asked: Asked) -> list[str]:
                 return lines_in(read_whole(packed, path), path)
         data = _unzipped(path)
         return _sheet_lines(path, asked) if data is None else lines_in(data, path)
+    except RuntimeError:
+        raise ValueError(
+            f"{path} is encrypted, or packed in a way that is not read. Unpack it first."
+        ) from None
     except _DAMAGE as error:
         kind = "compressed file" if opener else "spreadsheet or zip archive"
         raise ValueError(f"{path} is a truncated or damaged {kind} ({error}). Copy it again.") from None
@@ -113,22 +120,32 @@ def _column(file: Any, name: str, path: Path) -> Any:
     return require("pyarrow", "io").chunked_array(parts, file.schema_arrow.field(name).type)
 
 
+def _texts(file: Any, path: Path, k: int) -> Column:
+    arrow = require("pyarrow", "io")
+    field = file.schema_arrow.field(k)
+    values = _column(file, field.name, path)
+    if arrow.types.is_timestamp(values.type) and values.type.tz:
+        values = values.cast(arrow.timestamp(values.type.unit, "UTC"))
+    if arrow.types.is_nested(values.type) or arrow.types.is_duration(values.type):
+        texts = ["" if one is None else str(one) for one in values.to_pylist()]
+    else:
+        texts = [text.strip() for text in values.cast(arrow.string()).fill_null("").to_pylist()]
+    notes = {
+        key.decode("latin-1"): text.decode(errors="replace") for key, text in (field.metadata or {}).items()
+    }
+    notes.setdefault("units", notes.pop("unit", ""))
+    return Column(field.name, texts, range(1, len(texts) + 1), notes)
+
+
 def parquet_cells(path: Path, asked: Asked) -> Cells:
     """The table in a Parquet file."""
     arrow, parquet = require("pyarrow", "io"), require("pyarrow.parquet", "io")
     try:
         with parquet.ParquetFile(path.resolve()) as file:
-            header, count = list(file.schema_arrow.names), file.metadata.num_rows
-            places, columns = places_in(header, asked), {}
-            check_size(path, 12 * count * len(places))
-            for role, k in places.items():
-                values = _column(file, header[k], path)
-                if arrow.types.is_timestamp(values.type) and values.type.tz:
-                    values = values.cast(arrow.timestamp(values.type.unit, "UTC"))
-                texts = values.cast(arrow.string()).fill_null("").to_pylist()
-                columns[role] = Column(header[k], [text.strip() for text in texts], range(1, count + 1))
-            notes = {role: file.schema_arrow.field(k).metadata or {} for role, k in places.items()}
+            header = list(file.schema_arrow.names)
+            check_size(path, 12 * file.metadata.num_rows * len(places_in(header, asked)))
+            return replace(gathered(header, asked, partial(_texts, file, path)), index="row")
+    except arrow.ArrowNotImplementedError:
+        raise ValueError("which is Parquet with a type of column that is not read. Save it as CSV.") from None
     except (arrow.ArrowException, OSError) as error:
-        raise ValueError(f"a damaged Parquet file, or one with nested columns ({error}).") from None
-    units = {role: note.get(b"units", note.get(b"unit", b"")).decode() for role, note in notes.items()}
-    return Cells(columns, units, header, "row")
+        raise ValueError(f"a truncated or damaged Parquet file ({error}). Copy it again.") from None
