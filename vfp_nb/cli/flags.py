@@ -107,6 +107,8 @@ def _analysing(add: Callable[..., Any]) -> None:
     add("--level-radius", type=float, help="localize vertically too, in the units of the prior's levels")
     _errors(add)
     add("--superob-km", type=float, metavar="SIDE", help="average the rows in boxes of this side")
+    window = "keep only the rows in a span of this length around the prior's time, such as 6h"
+    add("--window", metavar="SPAN", help=window)
     repeated("--bounds", "keep a variable in a range", "NAME=LOWER:UPPER")
     names = "the prior's name for a variable of the table, or nothing to leave it out"
     repeated("--observes", names, "THEIRS=NAME")
@@ -116,7 +118,8 @@ def _analysing(add: Callable[..., Any]) -> None:
 
 
 def _analyze(add: Callable[..., Any]) -> None:
-    output = "the file to write; for member files, a name to number or a folder"
+    output = "the file to write; for member files, a name to number, or a folder, "
+    output += "in which members of one name keep their folders"
     add("-o", "--output", required=True, help=output)
     add("--radius-km", type=float, help="localize; observations reach 3.56 times this far")
     add("--inflation", type=float, default=1.0, help="a factor on the prior anomalies (default 1)")

@@ -31,12 +31,17 @@ def columns_of(values: Array, valid: Array) -> Array:
     return flat if valid.all() else flat.compress(valid.ravel(), axis=1)
 
 # %% ../../nbs/api/grids/statistics.ipynb #391949fa
+_FAILED = 10  # times the usual member's gaps; members that dry out or cloud over differ by less
+_NAMED = 8  # members in a message
+
+
 @dataclass(frozen=True)
 class FieldStatistics:
     """What is known of some points of a field."""
 
     count: int  # of the points in the state
     partly: int  # of those that only some members lack
+    lacking: Array  # how many of those each member lacks
     varied: bool  # whether the members differ anywhere
     filled: Array  # whether each member has any value
     strays: Array  # up to four different values outside the valid range
@@ -57,12 +62,15 @@ class FieldStatistics:
             absent |= land
         if np.isfinite([low, high]).any():
             strays = np.unique(values[((values < low) | (values > high)) & (np.abs(values) < 9e36)])[:4]
-        valid, filled = np.asarray(~absent.any(axis=0)), ~absent.reshape(len(values), -1).all(axis=1)
-        partly, columns = int(np.count_nonzero(~valid & ~absent.all(axis=0))), columns_of(values, valid)
+        valid = np.asarray(~absent.any(axis=0))
+        filled = ~absent.reshape(len(values), -1).all(axis=1)
+        partly = np.asarray(~valid & ~absent.all(axis=0))
+        columns = columns_of(values, valid)
         varied = any((member != columns[0]).any() for member in columns[1:])
         return valid, FieldStatistics(
             int(np.count_nonzero(valid)),
-            partly,
+            int(np.count_nonzero(partly)),
+            np.count_nonzero(absent[:, partly], axis=1),
             varied,
             np.asarray(filled),
             strays,
@@ -74,6 +82,7 @@ class FieldStatistics:
         return FieldStatistics(
             self.count + other.count,
             self.partly + other.partly,
+            self.lacking + other.lacking,
             self.varied or other.varied,
             self.filled | other.filled,
             np.union1d(self.strays, other.strays)[:4],
@@ -98,5 +107,14 @@ class FieldStatistics:
         if self.partly:
             doubt(
                 f"{name} is missing in only some members at {counted(self.partly, 'point')}, "
-                "which stay as they are."
+                f"which stay as they are in all.{self._failures()}"
             )
+
+    def _failures(self) -> str:
+        """A sentence on the members that lack far more than the usual one does."""
+        usual = np.sort(self.lacking)[(len(self.lacking) - 1) // 2]
+        failed = np.flatnonzero(self.lacking > _FAILED * usual)
+        if not len(failed):
+            return f" Of those, member {self.lacking.argmax()} (counting from 0) lacks the most."
+        names = ", ".join(f"member {k}" for k in failed[:_NAMED]) + ", ..." * (len(failed) > _NAMED)
+        return f" That is not land: {names} (counting from 0) may have failed. Repair or drop what has."

@@ -88,6 +88,7 @@ def _boxes(rows: Rows, used: Array, side_km: float) -> Array:
         "alone": np.where(
             np.isin(rows.law, [*COUNTING, *SKEWED]) | (rows.side != 0), np.arange(len(rows.law)), -1
         )[used],
+        "period": rows.period[used],
         "supplied": rows.supplied[used],
         "variable": rows.texts("variable")[used],
         "units": np.where(rows.supplied, rows.units, "")[used],
@@ -121,9 +122,12 @@ class ObservationSet:
         """The same, for what all the rows of an average have in common."""
         return of_rows if self._boxes is None else of_rows[np.unique(self._boxes, return_index=True)[1]]
 
-    def observation(self, matrix: sparse.csr_array | None = None) -> Observation:
-        """`matrix` predicts the used rows."""
-        laws, coords = self._laws, self.coords
+    def observation(
+        self, matrix: sparse.csr_array | None = None, offsets: Array | float = 0.0
+    ) -> Observation:
+        """`matrix` predicts the used rows, less their `offsets`."""
+        laws = replace(self._laws, values=self._laws.values - offsets)
+        coords = self.coords
         if (shares := self._shares) is not None:
             first, scale = laws.take(self.of_first(np.arange(len(coords)))), laws.scale
             scale = np.where(first.among("cauchy"), shares @ scale, np.sqrt(shares.power(2) @ scale**2))
@@ -151,8 +155,9 @@ class ObservationSet:
             else frame
         )
         frame = frame.assign(censored=SIDE_NAMES[rows.side]) if rows.side.any() else frame
-        stale = [name for name in ("error_units", "imputed", "imputed_std", "superob") if name in frame]
-        frame = frame.drop(columns=stale)
+        stale = ("error_units", "imputed", "imputed_std", "superob", "conversion")
+        frame = frame.drop(columns=[name for name in stale if name in frame])
+        frame = frame.assign(conversion=rows.conversion) if rows.conversion.any() else frame
         for name, values in found.items():
             column = np.full(len(frame), False if name == "suspect" else np.nan)
             column[self._used] = values

@@ -30,6 +30,7 @@ class Report:
     observations : pandas.DataFrame
         The table, in the prior's units. Added columns give each row's `status` and `reason`, whether it is
         `suspect`, its `weight`, and what the mean of the `prior` and of the `analysis` predict for it.
+        If rows were made another quantity, `conversion` says how.
     analysis : Analysis
         The method's own result, for the flattened state. After tiles, its `ensemble` is made on first use.
     variables : list of str, optional
@@ -50,11 +51,14 @@ class Report:
         suspect = list(rows.index[rows.suspect])
         where = f" ({rows.index.name or 'row'} {_few(suspect)})" if suspect else ""
         rejected = f", {counts['rejected']} rejected by flags" if "rejected" in counts else ""
+        repeated = f", {counts['repeated']} repeated" if "repeated" in counts else ""
         lines = [
             f"state: {members} members, {size} values of {', '.join(map(str, self.variables))}",
             f"observations: {len(used)} used, {counts.get('missing', 0)} missing, "
-            f"{counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}{rejected}",
+            f"{counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}"
+            f"{rejected}{repeated}",
             *(f"not used: {one}" for one in _why_not(rows)),
+            *(f"converted: {one}" for one in _conversions(used)),
         ]
         if "superob" in used:
             lines.append(f"averaged into {counted(used.superob.nunique(), 'observation')}")
@@ -102,6 +106,11 @@ def _why_not(rows: "DataFrame") -> list[str]:
         f"{reason} in {counted(len(part), 'row')} ({rows.index.name or 'row'} {_few(part.index)})"
         for reason, part in groups
     ]
+
+
+def _conversions(used: "DataFrame") -> list[str]:
+    counts = used.conversion.value_counts(sort=False).items() if "conversion" in used else []
+    return [f"{conversion} in {counted(count, 'row')}" for conversion, count in counts if conversion]
 
 
 def warn_of(rows: "DataFrame") -> None:

@@ -6,6 +6,7 @@ __all__ = ['Limits', 'Request']
 # %% ../../nbs/api/io/request.ipynb #e0291f76
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from ..core.ensemble import Array
 from ..core.validation import positive
 from ..grids.doubts import doubt
 from ..grids.layout import Layout
+from ..grids.periods import seconds_in
 from .gridded import localization_at
 from .matching import Rows, fill_errors, name_variables
+from .selection import drop_repeats, keep_window
 from ..methods.labels import method as labelled
 from ..tables.laws import COUNTING, LAWS, SKEWED, law_named
 from ..update.method import Method
@@ -39,6 +42,7 @@ class Request:
     dispersion: float | None = None
     censored: Mapping[str, Limits] = field(default_factory=dict)
     superob_km: float | None = None
+    window: str | timedelta | None = None
     bounds: Mapping[str, Limits] = field(default_factory=dict)
     observes: Mapping[str, str] = field(default_factory=dict)
     fill: Sequence[float] = ()
@@ -57,6 +61,8 @@ class Request:
         }
         for name, value in (given | {"error_scale": self.error_scale}).items():
             positive(1 if value is None else value, name)
+        if self.window is not None:
+            positive(seconds_in(self.window, "The window"), "window")
 
     def method_for(self, places: Array | None = None, **more: object) -> Method:
         """The method, for a state at these places. Without them, its localization holds only the radii."""
@@ -71,6 +77,9 @@ class Request:
         name_variables(rows, layout, self.observes)
         _name_laws(rows, self)
         _censor(rows, self.censored)
+        if self.window is not None:
+            keep_window(rows, layout, seconds_in(self.window, "The window"))
+        drop_repeats(rows)
         fill_errors(rows, self.error_std, np.isin(rows.law, COUNTING))
         if len(rows.predicted) not in (0, layout.members):
             raise ValueError(

@@ -6,6 +6,7 @@ __all__ = ['in_one_tile', 'analyze_dataset']
 # %% ../../nbs/api/tiled/analyze.ipynb #86e6f903
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -21,10 +22,12 @@ from ..io.gridded import Gridded, flattened, layout_of, like, relabelled, restor
 from ..io.matching import Rows
 from ..io.report import Report
 from ..io.request import Limits, Request
+from .directions import DirectionTile
 from .graph import Graph
+from .predictions import Summary, summary_of
+from .ranges import RangedTile
 from .routes import has_tail, is_large, obstacle_for, state_bytes, tile_budget
 from .survey import Survey
-from .tile import mean_sums
 from .visits import Job, Reader, TileBudget, Visit
 from ..update.analysis import Analysis, amended, quietly
 from ..update.fitted import TileUpdate
@@ -58,6 +61,12 @@ def _bounds_of(survey: Survey, index: Mapping[str, Array], size: int) -> tuple[A
             limits[:, own[own >= 0]] = bounds[:, None]
     return limits[0], limits[1]
 
+
+def _columns(index: Array) -> slice:
+    """Where a variable lies in the flattened state."""
+    last = int(index.max(initial=-1))
+    return slice(last + 1 - int(np.count_nonzero(index >= 0)), last + 1)
+
 # %% ../../nbs/api/tiled/analyze.ipynb #a32b35df
 def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng: Seed) -> Report:
     """The analysis of a prior that is held whole. `obstacle` says why it must be, if it must."""
@@ -70,6 +79,12 @@ def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng
     prior, index = flattened(values, valid)
     values.clear()  # to free the memory
 
+    wholes = [survey.whole(name) for name in index]
+    directions = [(one, _columns(index[one.name])) for one in wholes if isinstance(one, DirectionTile)]
+    wrapped = {tile.name: prior[:, own].copy() for tile, own in directions}
+    for tile, own in directions:
+        prior[:, own] = tile.unwrapped(prior[:, own])
+
     state = np.hstack([prior, survey.supplied]) if survey.supplied.size else prior
     operator = survey.operator(index)
     bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds else None
@@ -81,7 +96,7 @@ def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng
     method = request.method_for(places, **({} if bounds is None else {"bounds": bounds}))
 
     def mean_predicted(found: Analysis) -> Array:
-        return np.asarray(operator @ found.ensemble.mean(axis=0, dtype=float))
+        return np.asarray(operator @ found.ensemble.mean(axis=0, dtype=float) + survey.offsets)
 
     if not obstacle and (fitted := survey.fit(for_tiles=False)):
         moved = fitted.update.move(method.checked(state), places, bounds)
@@ -89,29 +104,36 @@ def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng
         found = amended(fitted.outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights)
     else:
         with quietly():
-            found = method.analyze(state, survey.observations.observation(operator), rng)
+            found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
 
+    after = mean_predicted(found)
     size = prior.shape[1]
+    members = found.ensemble[:, :size].astype(prior.dtype, copy=bool(directions))
+    for tile, own in directions:
+        members[:, own] = tile.wrapped(members[:, own], prior[:, own], wrapped[tile.name])
+    for whole in wholes:
+        if isinstance(whole, RangedTile):
+            own_members = members[:, _columns(index[whole.name])]
+            whole.judge(own_members.min(initial=np.inf), own_members.max(initial=-np.inf))
     analysis = amended(
-        found,
-        ensemble=found.ensemble[:, :size].astype(prior.dtype, copy=False),
-        surprise=None if found.surprise is None else found.surprise[:size],
+        found, ensemble=members, surprise=None if found.surprise is None else found.surprise[:size]
     )
-    return survey.report(restored(layout, index, analysis.ensemble), analysis, mean_predicted(found))
+    return survey.report(restored(layout, index, members), analysis, after)
 
 # %% ../../nbs/api/tiled/analyze.ipynb #dc87dbcb
-def _probe(read: Callable[[], Array], job: Job, transform: TileUpdate | None) -> Array:
-    return mean_sums(job.tile.moved(read(), transform, job.draw.points), job.draw, job.valid)
+def _probe(read: Callable[[], Array], job: Job, transform: TileUpdate | None) -> Summary:
+    only = None if isinstance(job.tile, RangedTile) else job.draw.points
+    return summary_of(job.tile.moved(read(), transform, only), job)
 
 
 def _replaced(layout: Layout, values: Mapping[str, Any], stale: Collection[str]) -> "Dataset":
     """The dataset with new values, which have the members first."""
-    result = layout.dataset.copy()
+    result = {}
     for name, own in values.items():
         old = layout.dataset[name]
         new = old.copy(deep=False, data=np.moveaxis(own, 0, old.dims.index(layout.member_dim)))
-        result[name] = relabelled(new, layout.fields[name].storage, name in stale)
-    return result
+        result[name] = relabelled(new, layout.fields[name].storage, name in stale).variable
+    return layout.dataset.assign(result)
 
 
 def _as_graph(layout: Layout, rows: Rows, request: Request, budget: TileBudget, table: object) -> Report:
@@ -143,9 +165,9 @@ def _as_arrays(
     }
     dataset = _replaced(layout, values, ())
 
-    def move(read: Callable[[], Array], job: Job, transform: TileUpdate | None) -> Array:
+    def move(read: Callable[[], Array], job: Job, transform: TileUpdate | None) -> Summary:
         values[job.tile.name][:, *job.block] = new = job.tile.moved(read(), transform)
-        return mean_sums(new, job.draw, job.valid)
+        return summary_of(new, job)
 
     return survey.move_tiles(survey.fit(), dataset, move, partial(_flattened, grid_of, dataset))
 
@@ -179,6 +201,7 @@ def analyze_dataset(
     dispersion: float | None = None,
     censored: Mapping[str, Limits] | Limits | None = None,
     superob_km: float | None = None,
+    window: str | timedelta | None = None,
     bounds: dict[str, tuple[float | None, float | None]] | None = None,
     memory: float | str | None = None,
     rng: Seed = None,
@@ -196,7 +219,8 @@ def analyze_dataset(
         The ensemble, with a dimension for its members. It is not changed.
     observations : pandas.DataFrame or dict
         One row for each value, as from `read_observations`. It needs the columns lat, lon and value, and may
-        have error_std, variable, level, time and units.
+        have error_std, variable, level, time, units, standard_name, cell_method and period. A row that
+        repeats an earlier one exactly counts once.
     method : str, default "GVFP"
         A label, as for `vfp.method`.
     variables : str or sequence of str, optional
@@ -223,6 +247,9 @@ def analyze_dataset(
         An instrument's limits. A value at or beyond one says only that the truth is too.
     superob_km : float, optional
         Average the rows in boxes of this side.
+    window : str or datetime.timedelta, optional
+        Keep only the rows in a span of this length, such as "6h", that is centred on the prior's time. A row
+        at its end is kept, and one at its start is not.
     bounds : dict of str to (lower, upper), optional
         Limits that a variable keeps, with None for no limit.
     memory : float or str, optional
@@ -271,6 +298,7 @@ def analyze_dataset(
         dispersion=dispersion,
         censored=censored if isinstance(censored, Mapping) else {"*": censored} if censored else {},
         superob_km=superob_km,
+        window=window,
         bounds=bounds or {},
         observes=observes or {},
         fill=np.ravel(fill).tolist(),

@@ -4,122 +4,109 @@
 __all__ = ['whole_tile', 'Survey']
 
 # %% ../../nbs/api/tiled/survey.ipynb #9c04961e
-import math
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 from ..core.ensemble import Array
-from ..core.progress import on_terminal, progress_bar
-from ..grids.blocks import Shape, blocks, compact
-from ..grids.interpolation import Stencil
+from ..grids.blocks import compact
+from ..grids.doubts import doubt, doubts
 from ..grids.layout import Field, Layout
 from ..grids.missing import refuse_fills
+from ..grids.quantities import physical_range, turn_of
 from ..grids.statistics import FieldStatistics
-from ..io.matching import Placed, Rows, placed
+from ..io.blunders import Fit, name_blunders
+from ..io.conversions import to_quantity, to_units
+from ..io.matching import Rows
 from ..io.observation_set import ObservationSet, vertical_for
+from ..io.placing import Terms, placed, warn_of_levels, warn_of_zeros
 from ..io.report import Deferred, Report
 from ..io.request import Request
+from ..io.selection import warn_of_times
 from ..observing.observations import Observation
-from .tile import Draw, Draws, Tile, TileSurvey
-from .visits import Job, Visit, Visitor
+from .directions import DirectionTile
+from .predictions import Predictions, Summary, TiledField
+from .ranges import RangedTile
+from .tile import Tile
+from .visits import Visit, Visitor
 from ..update.analysis import Analysis, amended, reported
-from ..update.fitted import Fitted, TileUpdate, fit_to_predictions
+from ..update.fitted import Fitted, fit_to_predictions
 from ..update.method import unobserved
 
 # %% ../../nbs/api/tiled/survey.ipynb #0470c41b
 def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
     """A whole field as one tile, from which the others are cut."""
-    kinds = (layout.dataset.variables[name].dtype for name in layout.fields)
     plane = () if request.radius_km is None else (field.horizontal.lat, field.horizontal.lon)
     bounds = request.bounds.get(field.name)
-    return Tile(
+    tile = Tile(
         field.name,
         tuple(field.sizes.values()),
         field.storage,
         request.fill,
-        precision=np.result_type(np.float32, *kinds),
+        precision=_precision(layout),
         land=compact(field.land.points) if field.land else None,
         places=tuple(compact(field.spread_out(one)) for one in plane),
         bounds=None if bounds is None else np.array(bounds, dtype=float),
     )
+    if turn := turn_of(field):
+        if bounds is not None:
+            doubt(
+                f"{field.name} is a direction, which goes round, so its bounds are not used. Leave them out."
+            )
+        return DirectionTile(**vars(replace(tile, bounds=None)), turn=turn)
+    if bounds is None and (physical := physical_range(field)):
+        return RangedTile(**vars(tile), physical=physical)
+    return tile
 
 
-def _survey(read: Callable[[], Array], job: Job, _: object) -> TileSurvey:
-    return job.tile.survey(read(), job.draw)
+_PRECISIONS = WeakKeyDictionary[Layout, np.dtype[Any]]()
 
 
-class _Variable:
-    """One variable, and the grid points that the rows draw on."""
-
-    def __init__(self, field: Field, whole: Tile, shape: Shape, stencil: Stencil | None) -> None:
-        self.field = field
-        self.whole = whole
-        self._shape = shape
-        self.draws = Draws(stencil or Stencil(np.empty((0, 1), int), np.empty((0, 1))), whole.shape, shape)
-        self.valid = np.zeros(len(self.draws.nodes), dtype=bool)
-        self.count = math.prod(math.ceil(size / step) for size, step in zip(whole.shape, shape))
-
-    def visited(
-        self, visitor: Visitor, function: Visit[Any], transform: TileUpdate | None, only_drawn: bool = False
-    ) -> Iterator[tuple[Draw, Any]]:
-        waiting: deque[Draw] = deque()
-
-        def jobs() -> Iterator[Job]:
-            for block in blocks(self.whole.shape, self._shape):
-                if len((draw := self.draws.within(block)).points) or not only_drawn:
-                    waiting.append(draw)
-                    yield Job(block, self.whole.cut(block), draw, self.valid[draw.nodes])
-
-        shown = on_terminal() and not only_drawn and self.count > 1
-        with progress_bar(shown, self.count, 0, "tile", delay=1.0) as advance:
-            for result in visitor.visit(function, jobs(), transform):
-                yield waiting.popleft(), result
-                advance(1)
-
-    def survey(self, visitor: Visitor, members: int) -> tuple[FieldStatistics, Array, Array]:
-        """The statistics, the weighted sums of each stencil, and the sizes of the values drawn on."""
-        statistics = None
-        sums = np.zeros((len(self.draws.stencil.nodes), members))
-        sizes = np.empty((2, len(self.valid)))
-        for draw, found in self.visited(visitor, _survey, None):
-            statistics = found.statistics if statistics is None else statistics + found.statistics
-            self.valid[draw.nodes] = found.valid
-            sizes[:, draw.nodes] = found.sizes
-            sums[draw.rows] += found.sums
-        if statistics is None:
-            raise ValueError(f"{self.field.name} has no values.")
-        if self.field.land and not self.field.land.certain and len(statistics.on_land) > 1:
-            self.whole = replace(self.whole, land=None)
-            return self.survey(visitor, members)
-        statistics.judge(self.field.name, self.field.storage)
-        refuse_fills(self.field.name, statistics.extremes)
-        return statistics, sums, sizes
-
-# %% ../../nbs/api/tiled/survey.ipynb #290aa70c
-@dataclass(frozen=True)
-class _UsedRows:
-    """The used rows of one variable."""
-
-    used: Array  # in the table
-    kept: Array  # among the variable's stencils
-    totals: Array  # the share of each that is not on land
-    matrix: sparse.csr_array  # on the points that are drawn on
-    predicted: Array  # (rows, members)
+def _precision(layout: Layout) -> np.dtype[Any]:
+    """The type of the whole state. It is found once, and not again for each variable."""
+    if layout not in _PRECISIONS:
+        kinds = {layout.variables_by_name[name].dtype for name in layout.fields}
+        _PRECISIONS[layout] = np.result_type(np.float32, *kinds)
+    return _PRECISIONS[layout]
 
 
-def _used_rows(variable: _Variable, own: Placed, rows: Rows, sums: Array, sizes: Array) -> _UsedRows:
-    stencil = variable.draws.stencil
-    valid = np.append(variable.valid, False)
-    matrix = stencil.matrix(np.where(valid, np.arange(len(valid)), -1))
-    matrix.resize(len(own.own), len(variable.valid))
-    kept = own.settled(rows, matrix, sizes)
-    totals = (stencil.shares * valid[stencil.nodes]).sum(axis=1)[kept]
-    return _UsedRows(own.own[kept], kept, totals, matrix[kept], sums[kept] / totals[:, None])
+def _surveyed(field: Field, tiled: TiledField, visitor: Visitor, members: int) -> FieldStatistics:
+    """Check a field's values, and tell its tiles what is known only of the whole."""
+    statistics = tiled.survey(visitor, members)
+    if statistics is None:
+        raise ValueError(f"{field.name} has no values.")
+    if field.land and not field.land.certain and len(statistics.on_land) > 1:
+        tiled.whole = replace(tiled.whole, land=None)
+        return _surveyed(field, tiled, visitor, members)
+    statistics.judge(field.name, field.storage)
+    refuse_fills(field.name, statistics.extremes)
+    extremes = statistics.extremes.astype(float)
+    least, greatest = extremes.min(initial=np.inf), extremes.max(initial=-np.inf)
+    if isinstance(tiled.whole, DirectionTile):
+        tiled.whole = replace(tiled.whole, signed=bool(least < 0 and greatest <= tiled.whole.turn / 2))
+    if isinstance(tiled.whole, RangedTile):
+        tiled.whole = replace(tiled.whole, prior=(least, greatest), strays=bool(len(statistics.strays)))
+    return statistics
+
+
+def _fit(rows: Rows, used: Array, predicted: Array) -> Callable[[Array], Fit]:
+    """How any of a table's rows fit, given the members' predictions of the used ones."""
+    place = np.full(len(rows.value), -1)
+    place[used] = np.arange(len(used))
+
+    def of(own: Array) -> Fit:
+        known = place[own] >= 0
+        mean, spread = np.full((2, len(own)), np.nan)
+        mean[known] = predicted[place[own[known]]].mean(axis=1)
+        spread[known] = predicted[place[own[known]]].std(axis=1)
+        return Fit(rows.value[own], rows.error[own], mean, spread)
+
+    return of
 
 # %% ../../nbs/api/tiled/survey.ipynb #dfd2d2b3
 class Survey:
@@ -131,75 +118,101 @@ class Survey:
         self._layout = layout
         self._rows = rows
         self._visitor = visitor
-        self._variables = dict[str, _Variable]()
-        self._used = dict[str, _UsedRows]()
+        self._fields = dict[str, TiledField]()
         self._size = 0
         varied = False
-        stencils = {one.field.name: one for one in placed(rows, layout)}
+        for name, own in rows.interpolated():
+            to_units(layout.fields[name], rows, own)
+        terms = placed(rows, layout)
         for name, field in layout.fields.items():
-            own = stencils.pop(name, None)
-            whole = whole_tile(layout, field, request)
-            variable = _Variable(field, whole, visitor.shapes[name], own.stencil if own else None)
-            statistics, sums, sizes = variable.survey(visitor, layout.members)
-            self._variables[name] = variable
+            tiled = TiledField(
+                whole_tile(layout, field, request), visitor.shapes[name], terms.pop(name, None)
+            )
+            statistics = _surveyed(field, tiled, visitor, layout.members)
+            self._fields[name] = tiled
             self._size += statistics.count
             varied |= statistics.varied
-            if own:
-                self._used[name] = _used_rows(variable, own, rows, sums, sizes)
+        for name, own in rows.interpolated():
+            to_quantity(layout, layout.fields[name], rows, own, self._mean_at)
 
+        self._predictions = Predictions(rows, self._fields, layout.members)
         self._supplied = np.flatnonzero(rows.open & rows.supplied)
         self.supplied = rows.predicted[:, self._supplied].reshape(layout.members, len(self._supplied))
-        self._before = np.concatenate([*(one.predicted for one in self._used.values()), self.supplied.T])
-        used = np.concatenate([*(one.used for one in self._used.values()), self._supplied])
+        self._before = self._predictions.members
+        if len(self._supplied):
+            self._before = np.concatenate([self._before, self.supplied.T])
+        self.offsets = np.append(self._predictions.offsets, np.zeros(len(self._supplied)))
+        used = np.concatenate([self._predictions.used, self._supplied])
+        self._warn_of_traps(request)
+        name_blunders(layout, rows, _fit(rows, used, self._before), self._predict)
         levels = None if request.level_radius is None else self._levels(used)
         self.observations = ObservationSet(rows, used, levels, request)
         self._method = request.method_for()
         if self._method.localization is None or len(self._method.localization) == 1:  # and not the user's own
             self._method.checked(np.arange(layout.members)[:, None] * float(varied))  # enough, that differ
 
+    def _predict(self, rows: Rows, terms: Mapping[str, Terms]) -> Fit:
+        """How other rows fit. Only the tiles that they draw on are read."""
+        fields = {
+            name: TiledField(self.whole(name), self._visitor.shapes[name], own) for name, own in terms.items()
+        }
+        for tiled in fields.values():
+            tiled.survey(self._visitor, self._layout.members, only_drawn=True)
+        found = Predictions(rows, fields, self._layout.members)
+        return _fit(rows, found.used, found.members)(np.arange(len(rows.value)))
+
+    def _mean_at(self, name: str, own: Array) -> Array:
+        """The members' mean of a variable at some rows of another."""
+        others = self._rows.again(own, variable=name, standard_name="")
+        with doubts():  # the rows have had theirs
+            return self._predict(others, placed(others, self._layout)).mean
+
+    def _warn_of_traps(self, request: Request) -> None:
+        dates = None
+        with suppress(ValueError):  # times that cannot be read matter only where they are needed
+            dates = self._rows.dates if request.window is None else None
+        for name, part in self._predictions.parts.items():
+            field = self._layout.fields[name]
+            used = self._predictions.used[part.at[part.leading]]
+            if dates is not None:
+                warn_of_times(field, dates[used])
+            warn_of_levels(field, self._rows, used)
+            warn_of_zeros(
+                field, self._fields[name].sizes[:, np.flatnonzero(np.bincount(part.matrix.indices))]
+            )
+
     def _levels(self, used: Array) -> Array:
         """Put the fields on one vertical scale, and return the rows' levels on it."""
         vertical, supplied = vertical_for(self._layout, self._rows, used)
-        levels = []
-        for name, variable in self._variables.items():
-            own = vertical.over(variable.field)
-            variable.whole = replace(variable.whole, places=(*variable.whole.places, own))
-            if name in self._used:
-                drawn = np.broadcast_to(own, variable.whole.shape).flat[variable.draws.nodes]
-                levels.append(self._used[name].matrix @ drawn)
-        return np.concatenate([*levels, supplied])
+        levels = np.empty(len(self._predictions.used))
+        for name, tiled in self._fields.items():
+            own = vertical.over(self._layout.fields[name])
+            tiled.whole = replace(tiled.whole, places=(*tiled.whole.places, own))
+            if part := self._predictions.parts.get(name):
+                drawn = np.broadcast_to(own, tiled.whole.shape).flat[tiled.draws.nodes]
+                levels[part.at[part.leading]] = (part.matrix @ drawn)[part.leading]
+        return np.concatenate([levels, supplied])
 
     def whole(self, name: str) -> Tile:
-        return self._variables[name].whole
+        return self._fields[name].whole
 
     @property
     def supplied_coords(self) -> Array:
         return self.observations.coords[len(self._before) - len(self._supplied) :]
 
     def operator(self, index: Mapping[str, Array]) -> sparse.csr_array:
-        """The matrix that predicts the used rows from the flattened state, with supplied ones appended."""
+        """The matrix that predicts the used rows, less their offsets, with supplied ones appended."""
         size = self._size + len(self._supplied)
-        parts = []
-        for name, one in self._used.items():
-            columns = index[name].flat[self._variables[name].draws.nodes]
-            entries = one.matrix.data, columns[one.matrix.indices], one.matrix.indptr
-            parts.append(sparse.csr_array(entries, shape=(len(one.used), size)))
-        return sparse.vstack(
-            [*parts, sparse.eye_array(len(self._supplied), size, k=self._size)], format="csr"
-        )
+        picked = sparse.eye_array(len(self._supplied), size, k=self._size)
+        return sparse.vstack([self._predictions.operator(index, size), picked], format="csr")
 
     def at_rows(self) -> tuple[Array, Observation, tuple[Array, Array] | None]:
         """The members' predictions, what was observed, and their bounds if any variable has some."""
-        bounded = np.full((len(self._before), 2), np.nan)
-        start = 0
-        for name, one in self._used.items():
-            if (bounds := self.whole(name).bounds) is not None:
-                bounded[start : start + len(one.used)] = bounds
-            start += len(one.used)
-        lower, upper = self.observations.of_first(bounded).T
-        limits = (
-            (lower, upper) if any(one.whole.bounds is not None for one in self._variables.values()) else None
-        )
+        limits = None
+        if any(one.whole.bounds is not None for one in self._fields.values()):
+            bounded = np.vstack([self._predictions.limits(), np.full((len(self._supplied), 2), np.nan)])
+            lower, upper = self.observations.of_first(bounded).T
+            limits = lower, upper
         return self.observations.averaged(self._before).T, self.observations.observation(), limits
 
     def fit(self, for_tiles: bool = True) -> Fitted | None:
@@ -213,19 +226,27 @@ class Survey:
         self,
         fitted: Fitted | None,
         dataset: Any,
-        move: Visit[Array],
+        move: Visit[Summary],
         in_memory: Callable[[], Analysis],
         only_drawn: bool = False,
     ) -> Report:
-        """The second pass: visit the tiles with `move`, which returns their `mean_sums`."""
+        """The second pass: visit the tiles with `move`, which returns `summary_of` them.
+
+        With `only_drawn`, a tile that no row draws on is visited only if its quantity has a range.
+        """
         update = fitted and fitted.update
-        after = [np.empty(0)]
-        for name, variable in self._variables.items():
-            sums = np.zeros(len(variable.draws.stencil.nodes))
-            for draw, found in variable.visited(self._visitor, move, update, only_drawn):
-                sums[draw.rows] += found
-            if one := self._used.get(name):
-                after.append(sums[one.kept] / one.totals)
+        at_points = {}
+        for name, tiled in self._fields.items():
+            at_points[name] = np.zeros(len(tiled.draws.nodes))
+            least, greatest = np.inf, -np.inf
+            some = only_drawn and not isinstance(tiled.whole, RangedTile)
+            for draw, found in tiled.visited(self._visitor, move, update, some):
+                at_points[name][draw.nodes] = found.means
+                least = min(least, found.span[0])
+                greatest = max(greatest, found.span[1])
+            if isinstance(tiled.whole, RangedTile):
+                tiled.whole.judge(least, greatest)
+        after = [self._predictions.of_means(at_points)]
         if update and len(self._supplied):
             after.append(update.move(self.supplied, self.supplied_coords).mean)
         means = np.concatenate(after)
