@@ -263,7 +263,7 @@ def test_a_sum_over_two_periods_gives_the_kalman_analysis(route, rng):
 @pytest.mark.parametrize("route", [{}, ROUTES["tiles"], {"radius_km": 1e6}, {"method": "VFP(GG)", "rng": 0}])
 @pytest.mark.parametrize("start", [0, -180])
 def test_directions_are_analysed_as_if_the_cut_were_elsewhere(route, start):
-    """The independent answer is the analysis of plain numbers, which are then turned to lie across the cut."""
+    """The answer is the analysis of plain numbers, which are then turned to lie across the cut."""
     plain = field(90 + 8 * (FLAT.lon - 2.2), spread=10)
     values = np.array([75.0, 97, 110])
     rows = {"lon": [0.5, 2.4, 3.5], "error_std": 8.0}
@@ -455,7 +455,7 @@ COORDINATES = {
 
 
 def weather(rng, count, patterns=12):
-    """A prior, and rows drawn from a truth that is like one more member. Few patterns give correlated errors."""
+    """A prior, and rows drawn from a truth like one more member. Few patterns correlate more."""
     grid = xr.Dataset(coords=COORDINATES)
     hours = (grid.time - grid.time[0]) / np.timedelta64(1, "h")
     lon = np.radians(grid.lon)
@@ -471,7 +471,7 @@ def weather(rng, count, patterns=12):
         "plev": rng.uniform(200, 1000, count),
         "time": np.datetime64("2020-01-01", "ns") + seconds,
     }
-    truth = members[..., :].isel(member=0).interp({name: ("row", one) for name, one in places.items()}).values
+    truth = members.isel(member=0).interp({name: ("row", one) for name, one in places.items()}).values
     places["level"] = places.pop("plev")
     return members.isel(member=slice(1, None)).rename("t"), places | {
         "value": truth + 0.5 * rng.normal(size=count)

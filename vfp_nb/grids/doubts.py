@@ -20,7 +20,7 @@ def doubt(message: str) -> None:
 
 @contextmanager
 def doubts(strict: bool = False) -> Iterator[list[str]]:
-    """A list that holds the block's warnings once it has ended. With `strict`, the first is an error."""
+    """A list that holds the block's warnings once it has ended or failed. With `strict`, one is an error."""
     found: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("error" if strict else "always", InputWarning)
@@ -29,7 +29,8 @@ def doubts(strict: bool = False) -> Iterator[list[str]]:
             yield found
         except InputWarning as warning:
             raise ValueError(f"{warning} Nothing was written, because of --strict.") from None
+        finally:
+            found.extend(dict.fromkeys(str(one.message) for one in caught if one.category is InputWarning))
     for one in caught:
         if one.category is not InputWarning:
             warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-    found.extend(dict.fromkeys(str(one.message) for one in caught if one.category is InputWarning))

@@ -18,7 +18,7 @@ from ..grids.doubts import doubt
 from ..grids.layout import Layout
 from ..grids.periods import seconds_in
 from ..grids.times import fields_of
-from ..grids.units import conversion, converted
+from ..grids.units import conversion, converted, parsed
 from .gridded import Gridded
 from ..tables.laws import sides_in, split_limits
 from ..tables.text import Column
@@ -188,6 +188,13 @@ def converted_rows(
     rows: Rows, own: Array, numbers: Array, source: str, target: str, role: str, difference: bool
 ) -> Array:
     """Some of the rows' numbers in another unit, or an error that names the first of those rows."""
+    unknown = [unit for unit in (source, target) if parsed(unit) is None]
+    if unknown and source != target:
+        doubt(
+            f"{unknown[0]!r} is no unit that is known, so the table's {role} in {source!r} is taken to be in "
+            f"{target!r}. Give its unit with --units {role}=UNIT."
+        )
+        return np.asarray(numbers[own])
     if conversion(source, target) is None:
         raise ValueError(
             f"{rows.name(own[0])} has its {role} in {source!r}, which cannot be converted to {target!r}, "
