@@ -92,7 +92,7 @@ def _fields(report: Report, sources: list["Dataset"], dimension: str | None) -> 
 
 _SETTINGS = ("method", "radius_km", "level_radius", "error", "error_std", "inflation", "mask", "fill")
 _RECORDED = "seed missing column bounds coordinate units accept position sheet predictions observes".split()
-_RECORDED += "superob_km error_scale df long_scale dispersion censored".split()
+_RECORDED += "superob_km error_scale df long_scale dispersion censored window".split()
 
 
 def _settings(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -130,6 +130,7 @@ def request_in(arguments: argparse.Namespace, executor: Executor | None = None) 
             "method radius_km level_radius error error_std df long_scale dispersion superob_km fill".split(),
         ),
         error_scale=arguments.error_scale,
+        window=arguments.window,
         censored=_bounds([one if "=" in one else f"*={one}" for one in arguments.censored], "--censored"),
         bounds=_bounds(arguments.bounds),
         observes=pairs(arguments.observes, "--observes"),

@@ -33,9 +33,9 @@ from ..io.report import Report
 from ..io.request import Request
 from ..io.stores import files_of, move_into_place, open_store, small_caches
 from .pieces import Pieces
+from .predictions import Summary, summary_of
 from .routes import state_bytes, tile_budget
 from .survey import Survey
-from .tile import mean_sums
 from .visits import Job, Reader, TileBudget, Workers, cuts_across, plain_copy, unpacked_into
 from .workspace import Workspace, workspace
 from ..update.analysis import counted
@@ -67,13 +67,13 @@ def _workers(
 # %% ../../nbs/api/tiled/files.ipynb #ca30c7af
 def _keep(
     pieces: Mapping[str, Pieces], read: Callable[[], Array], job: Job, transform: TileUpdate | None
-) -> Array:
+) -> Summary:
     own = pieces[job.tile.name]
     if own.has(block := (slice(0, own.shape[0]), *job.block)):
         values = own.read(block)
     else:
         own.put(block, values := job.tile.moved(read(), transform))
-    return mean_sums(values, job.draw, job.valid)
+    return summary_of(values, job)
 
 
 _writing = threading.Lock()  # the netCDF library is not safe in threads
