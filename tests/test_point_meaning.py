@@ -37,7 +37,7 @@ def passing(flags, name="t", **attrs):
 @pytest.mark.parametrize("name", ["t", "value"])  # the second is laid out as a table
 def test_flags_pass_only_if_their_meaning_is_good(name):
     meanings = "no_data bad_data worst_quality low_quality acceptable_quality best_quality"
-    assert passing([0, 1, 2, 3, 4, 5], name, flag_values=range(6), flag_meanings=meanings) == [4, 5]
+    assert passing([0, 1, 2, 3, 4, 5], name, flag_values=np.arange(6), flag_meanings=meanings) == [4, 5]
     assert passing([1, 2, 3], name, flag_values="1, 2, 3", flag_meanings="Not good, Probably good, Bad") == [
         2
     ]
@@ -46,7 +46,7 @@ def test_flags_pass_only_if_their_meaning_is_good(name):
             [1, 2, 4, 7], name, flag_values=[1, 2, 4], flag_meanings="PASS not_evaluated FAIL"
         ) == [1]
     assert passing([0, 1, 2, 3], name, flag_masks=[1, 2], flag_meanings="spike failed_range") == [0]
-    assert passing([0, 1, 2, 3], name, flag_masks=[1, 2], flag_meanings="valid spike")[0:] == [1]
+    assert passing([1, 2, 3], name, flag_masks=[1, 2], flag_meanings="valid spike") == [1]
     both = {"flag_masks": [1, 6, 6], "flag_values": [1, 2, 4], "flag_meanings": "spike good poor"}
     assert passing([2, 3, 4], name, **both) == [2]
 

@@ -232,7 +232,7 @@ def test_drifters_and_current_profilers():
         "#YY MM DD hhmm LAT LON WTMP\n2019 08 01 0030 2 3 999.0\n", columns={"value": "WTMP"}
     ).iloc[0]
     assert drifter.time == "2019-08-01T00:30:00" and np.isnan(drifter.value)
-    text = "#YY MM DD hh DEP01 SPD01 DEP02 SPD02\n2019 08 01 00 2 99 10 7\n2019 08 01 01 2 20\n"
+    text = "#YY MM DD hh DEP01 SPD01 DEP02 SPD02\n2019 08 01 00 2 99 10 7\n2019 08 01 01 2 70\n"
     table = read(text, position=(2, 3), columns={"value": "SPD02"})
     np.testing.assert_array_equal(table[["value", "level"]], [[7, 10], [np.nan, np.nan]])
     with pytest.warns(UserWarning, match="--missing 99"):

@@ -17,8 +17,10 @@ import numpy as np
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
 from ..core.ensemble import Array
+from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
 from ..grids.coordinates import member_dimension
+from ..grids.doubts import doubt
 from ..grids.layout import Field, Layout, levels_for
 from ..grids.levels import Scale
 from ..grids.missing import refuse_fills
@@ -42,6 +44,8 @@ def _span(values: Array) -> str:
 
 
 def _grid(field: Field) -> str:
+    if field.is_parameter:
+        return "none: a parameter, with one number for each member"
     plane = field.horizontal
     size = " by ".join(str(field.sizes[dim]) for dim in plane.dims) or "1"
     return (
@@ -53,7 +57,11 @@ def _grid(field: Field) -> str:
 def _levels(field: Field) -> str:
     if (vertical := field.vertical) is None:
         return f"one, {field.single_level[0]} at {field.single_level[1]:g}" if field.single_level else "none"
-    found = [str(one) for one in vertical.physical()]
+    found = []
+    for one in vertical.physical():
+        found.append(str(one))
+        if one.caution:
+            doubt(one.caution)
     own = f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
     return f"{field.sizes[vertical.dim]} along {vertical.dim}; {'; or '.join(found) or own}"
 
@@ -88,6 +96,7 @@ def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:
     }
     for name, one in layout.fields.items():
         yield f"  {name} ({', '.join(one.sizes)}), {f'in {one.units}' if one.units else 'with no unit'}"
+        name_unused(one)
         told = set()
         for aspect, describe in aspects.items():
             try:

@@ -4,6 +4,7 @@
 __all__ = ['argo_rows']
 
 # %% ../../nbs/api/tables/argo.ipynb #873f616f
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -48,19 +49,17 @@ def argo_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
         "level_kind": "sea pressure",
         "level_units": unit_of(found["PRES"]),
     }
-    placing = {one: found[one] for one in ("POSITION_QC", "JULD_QC") if one in found}
+    placing = {name: one for name, one in found.items() if re.fullmatch("(POSITION|JULD)_QC", name)}
     frames = []
     for name in chosen(names, asked):
         tests = {f"{one}_QC": _best(found, one, "_QC") for one in (name, "PRES") if f"{one}_QC" in found}
         own, _ = flags_of(tests, asked, ARGO)
         also = [*asked.accept, "5", "8"] if asked.accept else []  # a changed or estimated position or date
         placed, _ = flags_of(placing, replace(asked, accept=also), ARGO)
-        parts = shared | {
-            "error_std": found.get(f"{name}_ADJUSTED_ERROR"),
-            "rejected": own if own is None or placed is None else own.where(own != "", placed),
-            "standard_name": ARGO.completed(name, {}).get(
-                "standard_name", found[name].attrs.get("standard_name", "")
-            ),
-        }
+        parts = dict(shared)
+        parts["error_std"] = found.get(f"{name}_ADJUSTED_ERROR")
+        parts["rejected"] = own if own is None or placed is None else own.where(own != "", placed)
+        if exact := ARGO.completed(name, {}).get("standard_name"):  # older files say only sea_water_salinity
+            parts["standard_name"] = str(exact)
         frames.append(rows_of(name, _best(found, name), parts, ARGO))
     return frames

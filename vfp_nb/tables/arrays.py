@@ -5,7 +5,7 @@ __all__ = ['Part', 'texts_of', 'spelt', 'joined', 'unit_of', 'dates_of', 'level_
 
 # %% ../../nbs/api/tables/arrays.ipynb #6161089b
 from collections.abc import Collection, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 
@@ -78,7 +78,7 @@ def _spread(role: str, part: "Variable", value: "Variable") -> "Variable":
     part = part.squeeze([dim for dim in part.dims if dim not in value.dims and part.sizes[dim] == 1])
     if not set(part.dims) <= set(value.dims):
         raise ValueError(f"the {role} has dimensions that the values lack. Name another with --column.")
-    return part.set_dims(value.sizes).transpose(*value.dims)
+    return cast("Variable", part.set_dims(value.sizes).transpose(*value.dims))
 
 
 def errors_of(name: str, errors: "Variable", value: "Variable") -> dict[str, Part]:
@@ -98,7 +98,7 @@ def errors_of(name: str, errors: "Variable", value: "Variable") -> dict[str, Par
 
 def flags_of(
     tests: Mapping[str, "Variable"], asked: Asked, network: Network, optional: Collection[str] = ()
-) -> tuple[Part, dict[str, str]]:
+) -> tuple["Variable | None", dict[str, str]]:
     """The first reason to reject each value, and the flags that were not understood."""
     sizes = {dim: size for one in tests.values() for dim, size in one.sizes.items()}
     flags = []

@@ -77,7 +77,7 @@ def _numbers(cells: Cells, column: Column, role: str, mark: str, asked: Asked) -
     if role in ("lat", "lon", "level"):
         missing = [word for word in missing if not re.fullmatch(r"\d\d?(\.\d*)?", word)]
     missing += map(str, looked_up(cells.network.gaps, column.name) or ())
-    values = numbers(column, mark, missing, _HEMISPHERES.get(role, ""))
+    values = numbers(column, mark, missing, "".join(_HEMISPHERES.get(role, ())))
     unsure = np.isin(values, looked_up(cells.network.possible_gaps, column.name) or ())
     if unsure.any():
         nines = f"{values[unsure][0]:g}"
@@ -86,7 +86,7 @@ def _numbers(cells: Cells, column: Column, role: str, mark: str, asked: Asked) -
     return values
 
 # %% ../../nbs/api/tables/columns.ipynb #0ffb9dd1
-_HEMISPHERES = {"lat": "NS", "lon": "EW"}
+_HEMISPHERES = {"lat": ("N", "S"), "lon": ("E", "W")}
 _SIDE = r"(?i)n(orth)?|s(outh)?|e(ast)?|w(est)?"
 
 

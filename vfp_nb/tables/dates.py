@@ -64,7 +64,7 @@ def _stated_zone(cells: Cells, asked: Asked) -> str:
         own = [cells.columns[role] for role in ("clock", "hour", "time") if role in cells.columns]
         said = [text for column in own for text in (*column.brackets, column.unit)]
     pattern = rf"(?i:(^|(UTC|GMT) ?)[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"
-    found = [match[0] for text in said if (match := re.search(pattern, text.strip()))]
+    found = [match[0] for text in said for match in re.finditer(pattern, text.strip())]
     return min(found, key=lambda zone: bool(re.fullmatch(_LOCAL, zone)), default="")
 
 
@@ -163,7 +163,7 @@ def _dated(cells: Cells, asked: Asked, mark: str) -> Array:
         day = table["year"]
         fields = _from_parts(cells, mark)
         offsets = np.full(len(fields), np.nan)
-    if not {"clock"} & set(table) and (clock := _time_of_day(cells, fields)):
+    if "clock" not in table and (clock := _time_of_day(cells, fields)):
         days = [text[:10] if text else "" for text in iso_texts(fields)]
         fields, offsets = local_fields(_with_clocks(Column(day.name, days, day.lines), clock))
     return _zoned(cells, asked, day, fields, offsets)

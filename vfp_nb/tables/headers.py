@@ -225,7 +225,7 @@ def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
         return not re.search(r"[\d#]", position)
     numeric = any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells if cell != "1")
     return not numeric and any(
-        own.get(role, "1") != "1" for role in ("value", "error_std", "error_variance", "level")
+        own.get(role, "1") != "1" for role in ("value", "error_std", "error_variance", "level", "time")
     )
 
 

@@ -58,8 +58,8 @@ def _group(groups: _Groups, asked: Asked, role: str) -> list[str] | None:
 
 def _flag_groups(groups: _Groups, name: str) -> list[str]:
     holding = [group for group, own in groups.items() if name in own]
-    effective = [group for group in ("EffectiveQC", "EffectiveQC0") if group in holding]
-    return effective[:1] or [group for group in ("PreQC", "QualityMarker") if group in holding]
+    effective = sorted(group for group in holding if re.fullmatch("EffectiveQC0?", group))
+    return effective[:1] or sorted({"PreQC", "QualityMarker"} & set(holding))
 
 
 def _members(groups: _Groups, asked: Asked) -> list[str]:

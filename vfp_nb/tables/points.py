@@ -137,7 +137,7 @@ def _spans(catalog: Catalog, clock: str) -> tuple["Variable", "Variable"] | None
     bounds = catalog.read(name)
     bounds.attrs = catalog.variables[clock].attrs
     seconds = bounds.copy(data=Times.of(bounds).seconds.reshape(bounds.shape))
-    return seconds.min(seconds.dims[-1]), seconds.max(seconds.dims[-1])
+    return seconds.min(seconds.dims[-1:]), seconds.max(seconds.dims[-1:])
 
 
 def _finer_clocks(catalog: Catalog, name: str, time: Part) -> list[str]:
