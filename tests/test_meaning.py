@@ -100,6 +100,7 @@ def test_units_are_read_as_people_mean_them(source, target, factor):
         ({"units": "kg m-2 s-1", "standard_name": "precipitation_flux"}, {"units": "mm/day"}, 6 / 86400, ""),
         ({"units": "kg m-2"}, {"units": "cm", "standard_name": "surface_snow_thickness"}, 60, "liquid water"),
         ({"units": "mmol m-3"}, {"units": "micromole/kg"}, 6.15, "1025"),
+        ({"units": "K"}, {"units": "SBE37"}, 6, "no unit that is known"),
         ({"units": "kg/kg"}, {"units": "ppmv"}, 6e-6, "by moles"),
         ({"units": "1", "standard_name": "mole_fraction_of_cfc12_in_air"}, {"units": "ppt"}, 6e-12, ""),
         ({"units": "1", "standard_name": "sea_water_practical_salinity"}, {"units": "ppt"}, 6, ""),
@@ -234,6 +235,22 @@ def test_a_row_meets_the_periods_that_make_up_its_own(method, hour, columns, rig
     assert warning in said if warning else not said
 
 
+@pytest.mark.parametrize(
+    ("hour", "columns", "status", "warning"),
+    [
+        (12, {}, "used", ""),
+        (12, {"period": "6h"}, "used", ""),
+        (9, {}, "used", "sum over 6 h"),
+        (15, {"period": "6h"}, "used", "end up to 3 h"),
+        (12, {"period": "1d"}, "outside", "cannot be made"),
+    ],
+)
+def test_a_sum_with_one_time_checks_the_period(hour, columns, status, warning):
+    report, said = analysed(in_time([12], "sum", [12], [6], [12]), value=12.0, time=at(hour), **columns)
+    assert report.observations.status[0] == status
+    assert warning in said if warning else not said
+
+
 def test_sums_from_the_start_are_subtracted_and_rates_are_summed():
     totals = in_time([2, 14, 19, 20], "sum", starts=[0] * 4)
     report, said = analysed(totals, value=[17.0, 14], time=[at(18), at(12)], period="12h")
@@ -301,7 +318,7 @@ def turned_winds(rng):
     return xr.Dataset(variables, {"lat": (dims[1:], lat), "lon": (dims[1:], lon)}), winds
 
 
-@pytest.mark.parametrize("route", [{}, ROUTES["tiles"], {"method": "ETKF", "bounds": {}}])
+@pytest.mark.parametrize("route", [{}, ROUTES["tiles"], {"radius_km": 1e6}])
 def test_winds_are_rotated_from_the_axes_of_the_grid(route, rng):
     prior, winds = turned_winds(rng)
     place = {"lat": float(prior.lat[4, 4]), "lon": 45.0, "units": "m/s"}

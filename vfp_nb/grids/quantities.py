@@ -14,7 +14,7 @@ from .units import conversion
 # %% ../../nbs/api/grids/quantities.ipynb #6004a85d
 def words_in(text: str) -> str:
     """Text in lower case, with one space between its words, however they were joined."""
-    return " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
+    return " ".join(re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
 
 
 def description_of(field: Field) -> str:
@@ -90,7 +90,7 @@ def component_of(standard_name: str) -> Component | None:
 def turn_of(field: Field) -> float | None:
     """A full turn in the unit of a field of directions, and None for any other field."""
     words = description_of(field)
-    named = re.search(r"\b(direction|dir|wdir|mwd|azimuth|heading|course)\b", words)
+    named = re.search(r"\b(direction|\w*dir|wd|dd|mwd|azimuth|heading|course|phase)\d*\b", words)
     if not named or re.search(r"\b(spread|derivative|deviation|width)\b", words):
         return None
     if not field.units:

@@ -179,7 +179,7 @@ _MISPLACED = ("outside the grid", "outside the prior's levels", "on land or mask
 def _check(layout: Layout, name: str, rows: Rows, own: Array, given: Fit, predict: Predict) -> None:
     used = np.isfinite(given.mean)
     field = None if rows.supplied[own].any() else layout.fields[name]
-    poor = used.any() and _size(given.misfits[used]) > _POOR
+    poor = bool(used.any()) and _size(given.misfits[used]) > _POOR
     astray = used.mean() < 1 / 4
     found = []
     if poor and not (field and turn_of(field)):

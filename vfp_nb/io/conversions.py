@@ -63,7 +63,7 @@ def _bridge(field: Field, rows: Rows, own: Array, unit: str) -> bool:
 
 def _meant(unit: str, other: str, quantity: str) -> str:
     """A unit, spelled as it is meant for this quantity and beside this other unit."""
-    if "salinity" in quantity and (unit.lower() == "ppt" or unit == "1"):
+    if "salinity" in quantity and unit == "1":
         return "1e-3"
     if unit.lower() == "ppt" and re.search("(mole|mass)_fraction", quantity) and "water" not in quantity:
         return "pptv"
@@ -282,7 +282,7 @@ def _implied(given: str, unit: str, field: Field, target: str) -> str:
     if target in _SALINITIES:
         return _SALINITIES[0] if re.fullmatch(r"(?i)psu|pss(-?78)?|1", unit) and unit != field.units else ""
     words = words_in(given)
-    medium = re.fullmatch(r"(air|sea_water)_(potential_|conservative_)temperature", target)
+    medium = re.fullmatch(r"(air|sea_water)_(potential_|conservative_)?temperature", target)
     if not medium or given.casefold() == field.name.casefold() or re.search(_OTHER_TEMPERATURES, words):
         return ""
     if re.search(r"\bconservative\b", words):

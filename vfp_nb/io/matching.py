@@ -102,6 +102,14 @@ class Rows:
         """The fields of the rows' times, if the table has any."""
         return fields_of(self.frame["time"]) if "time" in self.frame else None
 
+    @lazy
+    def readable_dates(self) -> Array | None:
+        """The same, for checks. Times that cannot be read matter only where they are needed."""
+        try:
+            return self.dates
+        except ValueError:
+            return None
+
     def texts(self, name: str, among: Array | slice = slice(None)) -> Array:
         if name not in self.frame:
             return np.full(len(self.frame.index[among]), "", dtype=object)

@@ -60,19 +60,25 @@ def _laws_of(rows: Rows, used: Array, request: Request) -> RowLaws:
     return laws
 
 # %% ../../nbs/api/io/observation_set.ipynb #6d60c5ae
-def vertical_for(layout: Layout, rows: Rows, used: Array) -> tuple[VerticalCoordinate, Array]:
+def vertical_for(
+    layout: Layout, rows: Rows, used: Array, by_transform: bool
+) -> tuple[VerticalCoordinate, Array]:
     """The vertical scale, and on it the levels of those `used` rows that bring their own predictions."""
     extra, deep = used[rows.supplied[used]], [name for name, one in layout.fields.items() if one.vertical]
     wanted = np.isfinite(rows.level) & (rows.supplied | rows.frame["variable"].isin(deep).to_numpy())
     scales = list(rows.groups(used[wanted[used]], "level_kind", "level_units"))
     usual = Scale(*max(scales, key=lambda group: len(group[1]))[0]) if scales else Scale()
-    vertical, level = VerticalCoordinate(layout.fields.values(), usual), rows.level.copy()
+    observed = set(rows.frame["variable"].iloc[used[wanted[used]]].unique())
+    vertical = VerticalCoordinate(
+        sorted(layout.fields.values(), key=lambda one: one.name not in observed), usual
+    )
+    level = rows.level.copy()
     for scale, own in rows.groups(extra[wanted[extra]], "level_kind", "level_units"):
         own_scale = (
             vertical.levels.scale if Scale(*scale) == usual and usual.kind in COUNTS else Scale(*scale)
         )
         level[own] = vertical.measure(level[own], rows.lat[own], own_scale, rows.name(own[0]).lower())
-    return vertical, vertical.completed(level[extra], rows.lat[extra], rows.lon[extra])
+    return vertical, vertical.of_rows(level[extra], rows.lat[extra], rows.lon[extra], by_transform)
 
 # %% ../../nbs/api/io/observation_set.ipynb #f10b8d6f
 def _boxes(rows: Rows, used: Array, side_km: float) -> Array:

@@ -64,11 +64,11 @@ class Request:
         if self.window is not None:
             positive(seconds_in(self.window, "The window"), "window")
 
-    def method_for(self, places: Array | None = None, **more: object) -> Method:
+    def method_for(self, places: Array | None = None, parameters: int = 0, **more: object) -> Method:
         """The method, for a state at these places. Without them, its localization holds only the radii."""
         if self.radius_km is not None:
             places = np.zeros((1, 3)) if places is None else places
-            more["localization"] = localization_at(places, self.radius_km, self.level_radius)
+            more["localization"] = localization_at(places, self.radius_km, self.level_radius, parameters)
         return labelled(self.method, **{"mixing": 0.0, **self.options, **more})
 
     def rows(self, table: object, layout: Layout) -> Rows:

@@ -82,7 +82,7 @@ def _in_records(rows: Rows, among: Array) -> Array:
 def drop_repeats(rows: Rows) -> None:
     """Let each report count once."""
     among = np.flatnonzero(rows.open)
-    mixed = rows.lat[among] + np.pi * rows.lon[among] + np.e * rows.value[among]  # equal for equal rows
+    mixed = rows.lat[among] + np.pi * rows.lon[among] + np.sqrt(2) * rows.value[among]  # equal for equal rows
     alike = among[require("pandas", "io").Series(mixed).duplicated(keep=False).to_numpy()]
     if not len(alike):
         return

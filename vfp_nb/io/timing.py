@@ -124,7 +124,7 @@ def _drop_other_periods(field: Field, method: str, bounds: Array, rows: Rows, ow
 
 # %% ../../nbs/api/io/timing.ipynb #434201d9
 def _with_one_time(field: Field, rows: Rows, own: Array, method: str) -> None:
-    """A field with one time takes rows of any time, but not of any length."""
+    """A field with one time takes rows of any time, with a warning, but not sums of any length."""
     own_method, bounds = periods_of(field)
     period = rows.period[own]
     if not own_method and method == "mean" and (period > _BRIEF).any():
@@ -136,6 +136,16 @@ def _with_one_time(field: Field, rows: Rows, own: Array, method: str) -> None:
         return
     length = float(np.diff(bounds)[0, 0])
     other = (period > 0) & (np.abs(period - length) > _SLACK) & (method in ("", own_method))
+    if rows.readable_dates is not None:
+        times = field.clock[1]
+        when = seconds_of(rows.readable_dates[own], times.calendar)
+        _holding(field, own_method, times, bounds, when[~(period > 0)])  # for its warning
+        late = np.abs(when - bounds[0, 1])[(period > 0) & ~other]
+        if (late > (_BRIEF if own_method == "mean" else _SLACK)).any():
+            doubt(
+                f"Rows whose periods end up to {in_words(np.nanmax(late))} from that of {field.name} are "
+                "used. If that is meant, pass --column time=."
+            )
     if own_method != "mean":
         _drop_other_periods(field, own_method, bounds, rows, own[other])
     elif (np.maximum(period[other], length) > _BRIEF).any():

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..core.ensemble import Array, Seed
 from ..core.resources import check_memory, in_bytes, memory_budget, thread_count
-from ..core.runtime import require
+from ..core.runtime import lazy, require
 from ..grids.blocks import Shape
 from ..grids.doubts import doubts
 from ..grids.layout import Layout
@@ -44,7 +44,7 @@ class _InMemory:
 
     values: dict[str, Array]
 
-    @property
+    @lazy
     def shapes(self) -> dict[str, Shape]:
         return {name: tuple(max(size, 1) for size in one.shape[1:]) for name, one in self.values.items()}
 
@@ -68,6 +68,50 @@ def _columns(index: Array) -> slice:
     return slice(last + 1 - int(np.count_nonzero(index >= 0)), last + 1)
 
 # %% ../../nbs/api/tiled/analyze.ipynb #a32b35df
+def _analysed(
+    survey: Survey, prior: Array, index: Mapping[str, Array], request: Request, obstacle: str, rng: Seed
+) -> tuple[Analysis, Array]:
+    """The analysis of the flattened state with the supplied predictions, and what its mean predicts."""
+    wholes = [survey.whole(name) for name in index]
+    state = np.hstack([prior, survey.supplied]) if survey.supplied.size else prior
+    operator = survey.operator(index)
+    bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds else None
+    places = None
+    is_parameter = np.zeros(state.shape[1], dtype=bool)
+    if request.radius_km is not None:
+        places = np.vstack(
+            [*(one.coords(index[one.name] >= 0) for one in wholes if one.places), survey.supplied_coords]
+        )
+        for one in wholes:
+            is_parameter[_columns(index[one.name])] = not one.places
+    order = np.argsort(is_parameter, kind="stable") if is_parameter.any() else None  # parameters go last
+    if order is not None:
+        state = state[:, order]
+        operator = operator[:, order]
+        bounds = bounds and (bounds[0][order], bounds[1][order])
+    method = request.method_for(
+        places, int(is_parameter.sum()), **({} if bounds is None else {"bounds": bounds})
+    )
+
+    def mean_predicted(found: Analysis) -> Array:
+        return np.asarray(operator @ found.ensemble.mean(axis=0, dtype=float) + survey.offsets)
+
+    if not obstacle and (fitted := survey.fit(for_tiles=False)):
+        moved = fitted.update.move(method.checked(state), places, bounds)
+        weights = fitted.weights(survey.observations.averaged(mean_predicted(moved)))
+        found = amended(fitted.outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights)
+    else:
+        with quietly():
+            found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
+
+    after = mean_predicted(found)
+    if order is not None:
+        back = np.argsort(order)
+        surprise = None if found.surprise is None else found.surprise[back]
+        found = amended(found, ensemble=found.ensemble[:, back], surprise=surprise)
+    return found, after
+
+
 def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng: Seed) -> Report:
     """The analysis of a prior that is held whole. `obstacle` says why it must be, if it must."""
     advice = (
@@ -85,28 +129,7 @@ def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng
     for tile, own in directions:
         prior[:, own] = tile.unwrapped(prior[:, own])
 
-    state = np.hstack([prior, survey.supplied]) if survey.supplied.size else prior
-    operator = survey.operator(index)
-    bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds else None
-    places = None
-    if request.radius_km is not None:
-        places = np.vstack(
-            [*(survey.whole(name).coords(own) for name, own in valid.items()), survey.supplied_coords]
-        )
-    method = request.method_for(places, **({} if bounds is None else {"bounds": bounds}))
-
-    def mean_predicted(found: Analysis) -> Array:
-        return np.asarray(operator @ found.ensemble.mean(axis=0, dtype=float) + survey.offsets)
-
-    if not obstacle and (fitted := survey.fit(for_tiles=False)):
-        moved = fitted.update.move(method.checked(state), places, bounds)
-        weights = fitted.weights(survey.observations.averaged(mean_predicted(moved)))
-        found = amended(fitted.outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights)
-    else:
-        with quietly():
-            found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
-
-    after = mean_predicted(found)
+    found, after = _analysed(survey, prior, index, request, obstacle, rng)
     size = prior.shape[1]
     members = found.ensemble[:, :size].astype(prior.dtype, copy=bool(directions))
     for tile, own in directions:
@@ -130,9 +153,9 @@ def _replaced(layout: Layout, values: Mapping[str, Any], stale: Collection[str])
     """The dataset with new values, which have the members first."""
     result = {}
     for name, own in values.items():
-        old = layout.dataset[name]
+        old = layout.dataset.variables[name]
         new = old.copy(deep=False, data=np.moveaxis(own, 0, old.dims.index(layout.member_dim)))
-        result[name] = relabelled(new, layout.fields[name].storage, name in stale).variable
+        result[name] = relabelled(new, layout.fields[name].storage, name in stale)
     return layout.dataset.assign(result)
 
 
@@ -306,8 +329,8 @@ def analyze_dataset(
     )
     budget = None if memory is None else in_bytes(memory)
     layout = layout_of(prior, variables, member_dim, coordinates, mask)
-    lazy = budget is not None or any(layout.variables_by_name[name].chunks for name in layout.fields)
-    wants_tiles = lazy or (is_large(layout, None) and _fits_arrays(layout, request))
+    by_dask = budget is not None or any(layout.variables_by_name[name].chunks for name in layout.fields)
+    wants_tiles = by_dask or (is_large(layout, None) and _fits_arrays(layout, request))
     with memory_budget(budget):
         rows = request.rows(observations, layout)
         obstacle = obstacle_for(layout, request)
@@ -315,7 +338,7 @@ def analyze_dataset(
             report = in_one_tile(layout, rows, request, obstacle, rng)
         else:
             for_tiles = tile_budget(layout, request, len(rows.value), budget, thread_count())
-            if lazy:
+            if by_dask:
                 report = _as_graph(layout, rows, request, for_tiles, observations)
             else:
                 grid_of = partial(

@@ -14,6 +14,7 @@ from .tile import Tile
 
 # %% ../../nbs/api/tiled/ranges.ipynb #3517b318
 _ROUNDING = 1e-6  # of the prior's greatest size; single precision moves values by as much
+_OVERSHOOT = 0.1  # of the same; a prior that is further past a limit holds some other quantity
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,12 @@ class RangedTile(Tile):
     def judge(self, least: float, greatest: float) -> None:
         """Warn if the analysis, which has these extremes, has left the range."""
         lower, upper = self.physical
-        slack = _ROUNDING * max(map(abs, self.prior))
+        size = max(map(abs, self.prior))
+        if self.prior[0] < lower - _OVERSHOOT * size:
+            return
+        if self.prior[1] > upper + _OVERSHOOT * size:
+            upper = np.inf
+        slack = _ROUNDING * size
         below = least < min(lower, self.prior[0]) - slack
         above = greatest > max(upper, self.prior[1]) + slack
         if below or above:

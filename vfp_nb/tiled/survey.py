@@ -5,7 +5,6 @@ __all__ = ['whole_tile', 'Survey']
 
 # %% ../../nbs/api/tiled/survey.ipynb #9c04961e
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -36,12 +35,11 @@ from .tile import Tile
 from .visits import Visit, Visitor
 from ..update.analysis import Analysis, amended, reported
 from ..update.fitted import Fitted, fit_to_predictions
-from ..update.method import unobserved
+from ..update.method import transforming, unobserved
 
 # %% ../../nbs/api/tiled/survey.ipynb #0470c41b
 def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
     """A whole field as one tile, from which the others are cut."""
-    plane = () if request.radius_km is None else (field.horizontal.lat, field.horizontal.lon)
     bounds = request.bounds.get(field.name)
     tile = Tile(
         field.name,
@@ -50,7 +48,7 @@ def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
         request.fill,
         precision=_precision(layout),
         land=compact(field.land.points) if field.land else None,
-        places=tuple(compact(field.spread_out(one)) for one in plane),
+        places=() if request.radius_km is None else field.places(),
         bounds=None if bounds is None else np.array(bounds, dtype=float),
     )
     if turn := turn_of(field):
@@ -94,7 +92,7 @@ def _surveyed(field: Field, tiled: TiledField, visitor: Visitor, members: int) -
     return statistics
 
 
-def _fit(rows: Rows, used: Array, predicted: Array) -> Callable[[Array], Fit]:
+def _fit(rows: Rows, used: Array, predicted: Array, error_scale: float) -> Callable[[Array], Fit]:
     """How any of a table's rows fit, given the members' predictions of the used ones."""
     place = np.full(len(rows.value), -1)
     place[used] = np.arange(len(used))
@@ -104,7 +102,7 @@ def _fit(rows: Rows, used: Array, predicted: Array) -> Callable[[Array], Fit]:
         mean, spread = np.full((2, len(own)), np.nan)
         mean[known] = predicted[place[own[known]]].mean(axis=1)
         spread[known] = predicted[place[own[known]]].std(axis=1)
-        return Fit(rows.value[own], rows.error[own], mean, spread)
+        return Fit(rows.value[own], error_scale * rows.error[own], mean, spread)
 
     return of
 
@@ -118,6 +116,7 @@ class Survey:
         self._layout = layout
         self._rows = rows
         self._visitor = visitor
+        self._error_scale = request.error_scale
         self._fields = dict[str, TiledField]()
         self._size = 0
         varied = False
@@ -144,10 +143,10 @@ class Survey:
         self.offsets = np.append(self._predictions.offsets, np.zeros(len(self._supplied)))
         used = np.concatenate([self._predictions.used, self._supplied])
         self._warn_of_traps(request)
-        name_blunders(layout, rows, _fit(rows, used, self._before), self._predict)
+        name_blunders(layout, rows, _fit(rows, used, self._before, request.error_scale), self._predict)
+        self._method = request.method_for()
         levels = None if request.level_radius is None else self._levels(used)
         self.observations = ObservationSet(rows, used, levels, request)
-        self._method = request.method_for()
         if self._method.localization is None or len(self._method.localization) == 1:  # and not the user's own
             self._method.checked(np.arange(layout.members)[:, None] * float(varied))  # enough, that differ
 
@@ -159,7 +158,7 @@ class Survey:
         for tiled in fields.values():
             tiled.survey(self._visitor, self._layout.members, only_drawn=True)
         found = Predictions(rows, fields, self._layout.members)
-        return _fit(rows, found.used, found.members)(np.arange(len(rows.value)))
+        return _fit(rows, found.used, found.members, self._error_scale)(np.arange(len(rows.value)))
 
     def _mean_at(self, name: str, own: Array) -> Array:
         """The members' mean of a variable at some rows of another."""
@@ -168,9 +167,7 @@ class Survey:
             return self._predict(others, placed(others, self._layout)).mean
 
     def _warn_of_traps(self, request: Request) -> None:
-        dates = None
-        with suppress(ValueError):  # times that cannot be read matter only where they are needed
-            dates = self._rows.dates if request.window is None else None
+        dates = self._rows.readable_dates if request.window is None else None
         for name, part in self._predictions.parts.items():
             field = self._layout.fields[name]
             used = self._predictions.used[part.at[part.leading]]
@@ -183,9 +180,13 @@ class Survey:
 
     def _levels(self, used: Array) -> Array:
         """Put the fields on one vertical scale, and return the rows' levels on it."""
-        vertical, supplied = vertical_for(self._layout, self._rows, used)
+        vertical, supplied = vertical_for(
+            self._layout, self._rows, used, transforming(self._method) is not None
+        )
         levels = np.empty(len(self._predictions.used))
         for name, tiled in self._fields.items():
+            if self._layout.fields[name].is_parameter:
+                continue
             own = vertical.over(self._layout.fields[name])
             tiled.whole = replace(tiled.whole, places=(*tiled.whole.places, own))
             if part := self._predictions.parts.get(name):

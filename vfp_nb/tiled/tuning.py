@@ -38,7 +38,7 @@ def tuned_on(
         reasons = ", ".join(dict.fromkeys(rows.reason)) or "the table is empty"
         raise ValueError(f"No row can be used ({reasons}), so there is nothing to tune on. See vfp inspect.")
     places = cast(Array, seen.coords)
-    method = request.method_for(places, **({} if limits is None else {"bounds": limits}))
+    method = request.method_for(places, 0, **({} if limits is None else {"bounds": limits}))
     found = tune(method, predicted, seen, sensors=lambda _: places[:, :2], **choices)
     return replace(
         found, best=_renamed(found.best), rows=list(map(_renamed, found.rows)), method=None, observations=[]
