@@ -6,47 +6,61 @@ __all__ = ['request_in', 'run']
 # %% ../../nbs/api/cli/analyze.ipynb #db8b74d5
 import argparse
 import json
+import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
 from .maps import draw_maps, first_layer
-from ..core.ensemble import Array
-from ..core.files import atomically
+from ..core.delivery import delivery, finish_interrupted
+from ..core.folders import made
 from ..core.progress import announce
-from ..core.resources import in_bytes, memory_budget
+from ..core.resources import check_disk, in_bytes, memory_budget
 from ..grids.doubts import doubt, doubts
+from ..io.copies import require_replaceable
 from ..io.gridded import Gridded, layout_of
-from ..io.netcdf import open_netcdf, write_like
+from ..io.netcdf import open_netcdf
 from ..io.report import Report
 from ..io.request import Request
-from ..io.stores import small_caches, zarr_root
+from ..io.stores import files_of, settle, small_caches, zarr_root
+from ..io.writing import write_draft
 from ..tiled.analyze import in_one_tile
 from ..tiled.files import by_tiles
 from ..tiled.routes import is_large, obstacle_for
+from ..tiled.workspace import remove_abandoned
 from ..update.analysis import counted, quietly
 
-if TYPE_CHECKING:
-    from xarray import Dataset
-
 # %% ../../nbs/api/cli/analyze.ipynb #7e9ed402
+def _kept_names(priors: list[Path]) -> list[Path]:
+    paths = [Path(os.path.abspath(prior)) for prior in priors]
+    if len({path.name for path in paths}) == len(paths):
+        return [Path(path.name) for path in paths]
+    shared = os.path.commonpath([path.parent for path in paths])
+    return [path.relative_to(shared) for path in paths]
+
+
+def _require_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        raise ValueError(f"There is no folder {folder} to write into. Create it first.")
+
+
 def _targets(priors: list[Path], output: str) -> list[Path]:
     path = Path(output)
     if (path.is_dir() or output.endswith(("/", "\\"))) and zarr_root(path) is None:
-        return [path / prior.name for prior in priors]
-    return (
-        [path]
-        if len(priors) == 1
-        else [path.with_stem(f"{path.stem}_{k + 1:03}") for k in range(len(priors))]
-    )
+        _require_folder(path)
+        return [path / name for name in _kept_names(priors)]
+    _require_folder(path.parent)
+    if len(priors) == 1:
+        return [path]
+    return [path.with_stem(f"{path.stem}_{k + 1:03}") for k in range(len(priors))]
 
 
 def _protect(inputs: list[Path], outputs: list[Path]) -> None:
@@ -65,8 +79,6 @@ def _protect(inputs: list[Path], outputs: list[Path]) -> None:
     for outer, inner in product(filter(Path.is_dir, inputs + outputs), inputs + outputs):
         if outer.resolve() in inner.resolve().parents:
             raise ValueError(f"{inner} lies inside {outer}. Choose another name for the output.")
-    if missing := [path.parent for path in outputs if not path.parent.is_dir()]:
-        raise ValueError(f"There is no folder {missing[0]} to write into. Create it first.")
 
 
 def _bounds(items: list[str], flag: str = "--bounds") -> dict[str, tuple[float | None, float | None]]:
@@ -77,17 +89,23 @@ def _bounds(items: list[str], flag: str = "--bounds") -> dict[str, tuple[float |
         raise ValueError(f"{flag} takes NAME=LOWER:UPPER, such as rain=0: or ice=0:1.") from None
 
 # %% ../../nbs/api/cli/analyze.ipynb #989fa9c3
-def _fields(report: Report, sources: list["Dataset"], dimension: str | None) -> list[dict[str, Array]]:
-    """The analysed variables of each input file."""
-    count = len(sources)
-    parts = [report.dataset] if count == 1 else [report.dataset.isel({dimension: k}) for k in range(count)]
-    return [
-        {
-            name: part[name].transpose(*(dim for dim in source[name].dims if dim in part.dims)).values
-            for name in report.variables
-        }
-        for part, source in zip(parts, sources)
-    ]
+def _write_from_memory(
+    report: Report,
+    priors: list[Path],
+    dimension: str | None,
+    drafts: list[Path],
+    attributes: dict[str, object],
+) -> list[str]:
+    """Write a draft of each output. Returns the variables that lost their checksums."""
+    fields = {name: report.dataset.variables[name] for name in report.variables}
+    size = sum(path.stat().st_size for prior in priors for path in files_of(prior))
+    if len({draft.parent.stat().st_dev for draft in drafts}) == 1:
+        check_disk(size, drafts[0].parents[1], "The output")
+    unsummed = []
+    for k, (prior, draft) in enumerate(zip(priors, drafts)):
+        own = {name: one.isel({dimension: k}) if len(priors) > 1 else one for name, one in fields.items()}
+        unsummed += write_draft(prior, draft, own, attributes)
+    return unsummed
 
 
 _SETTINGS = ("method", "radius_km", "level_radius", "error", "error_std", "inflation", "mask", "fill")
@@ -141,28 +159,53 @@ def _deliver(
     arguments: argparse.Namespace,
     report: Report,
     targets: list[Path],
-    write: Callable[[dict[str, object], ExitStack], None],
+    write: Callable[[list[Path], dict[str, object]], list[str]],
 ) -> None:
     if not report.analysis.converged:
         doubt("The analysis did not converge. See the book's chapter on trouble.")
     announce("writing ...")
-    with ExitStack() as pending:
+    with delivery(targets + ([Path(arguments.report)] if arguments.report else [])) as drafts:
         if arguments.report:
-            _write_rows(report, pending.enter_context(atomically(arguments.report)))
-        write(_attributes(arguments, report), pending)
+            _write_rows(report, drafts[-1])
+        unsummed = write(drafts[: len(targets)], _attributes(arguments, report))
     print(report)
+    if unsummed:
+        print(
+            f"removed the checksums of {', '.join(dict.fromkeys(unsummed))}, which were not those of one "
+            "file's values; if they span tiles that you do not analyse, remove them there too"
+        )
     print(f"wrote {targets[0]}" + f" to {targets[-1]}" * (len(targets) > 1))
+
+
+def _prepared(arguments: argparse.Namespace, priors: list[Path], table: Path) -> list[Path]:
+    """The outputs' paths, once it is known that they may be written, and none is half delivered."""
+    for prior in priors:
+        settle(prior)
+    targets = _targets(priors, arguments.output)
+    others = [Path(name) for name in (arguments.plot, arguments.report) if name]
+    _protect([*priors, table], targets + others)
+    for path in others:
+        _require_folder(path.parent)
+    for source, target in zip(priors + [table] * len(others), targets + others):
+        if (found := finish_interrupted(target)) and found.finished:
+            print(f"finished putting {counted(len(found.targets), 'file')} of a killed analysis in place")
+        require_replaceable(source, target)
+    return targets
 
 # %% ../../nbs/api/cli/analyze.ipynb #49e59e6f
 def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
     """Carry out `vfp analyze`."""
     priors, table = [Path(name) for name in arguments.prior], Path(arguments.observations)
-    targets = _targets(priors, arguments.output)
-    _protect([*priors, table], targets + [Path(name) for name in (arguments.plot, arguments.report) if name])
+    targets = _prepared(arguments, priors, table)
     budget, request = None if arguments.memory is None else in_bytes(arguments.memory), request_in(arguments)
     hints = {"coordinates": named_coordinates(arguments), "mask": arguments.mask}
     with ExitStack() as stack:
-        for context in (memory_budget(budget), small_caches(), quietly()):
+        for context in (
+            memory_budget(budget),
+            small_caches(),
+            quietly(),
+            made(one.parent for one in targets),
+        ):
             stack.enter_context(context)
         announce("reading ...")
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
@@ -180,12 +223,12 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
                 by_tiles(layout, rows, request, (priors, table, targets[0]), settings, workers)
             )
             print(*work.notes, end="\n" * len(work.notes))
-            _deliver(arguments, report := work.report, targets, partial(work.write, targets))
+            _deliver(arguments, report := work.report, targets, work.write)
             work.space.delivered = True
         else:
             report = in_one_tile(layout, rows, request_in(arguments, executor), obstacle, arguments.seed)
-            jobs = list(zip(priors, targets, _fields(report, datasets, dimension)))
-            _deliver(arguments, report, targets, lambda attributes, _: write_like(jobs, attributes))
+            _deliver(arguments, report, targets, partial(_write_from_memory, report, priors, dimension))
+            remove_abandoned(targets[0])
         if arguments.plot:
             with doubts():  # each has been given once already
                 draw_maps(*first_layer(layout, report, grid_of), arguments.plot)

@@ -9,12 +9,14 @@ import json
 import multiprocessing
 import os
 import sys
+import traceback
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
 import numpy as np
+from .failures import EXPECTED, explained
 
 from . import analyze, inspect, tune, twin
 from .flags import parser
@@ -70,10 +72,17 @@ def _reproduce(arguments: argparse.Namespace) -> None:
 # %% ../../nbs/api/cli/main.ipynb #829b31f3
 @contextmanager
 def _warned(strict: bool) -> Iterator[None]:
+    """Print the block's warnings at its end. If it fails they come first, since they may explain why."""
+    failure = None
     with doubts(strict) as found:
-        yield
+        try:
+            yield
+        except EXPECTED as error:
+            failure = error
     for message in found:
         print(f"vfp: warning: {' '.join(message.split())}", file=sys.stderr)
+    if failure is not None:
+        raise failure
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -96,9 +105,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             twin.run(arguments)
         else:
             _reproduce(arguments)
-    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        print(f"vfp: {' '.join(str(error).split()) or type(error).__name__}", file=sys.stderr)
-        return 2
+    except Exception as error:
+        if os.environ.get("VFP_TRACEBACK"):
+            traceback.print_exc()
+        print(f"vfp: {explained(error)}", file=sys.stderr)
+        return 2 if isinstance(error, EXPECTED) else 1
     except KeyboardInterrupt:
         return 130
     return 0

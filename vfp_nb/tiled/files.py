@@ -11,7 +11,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -28,10 +28,10 @@ from ..grids.doubts import doubt, doubts
 from ..grids.layout import Layout
 from ..io.lazy import unread
 from ..io.matching import Rows
-from ..io.netcdf import write_like, written_chunks
 from ..io.report import Report
 from ..io.request import Request
-from ..io.stores import files_of, move_into_place, open_store, small_caches
+from ..io.stores import files_of, open_store, small_caches
+from ..io.writing import write_draft, written_chunks
 from .pieces import Pieces
 from .routes import state_bytes, tile_budget
 from .survey import Survey
@@ -69,10 +69,10 @@ def _keep(
     pieces: Mapping[str, Pieces], read: Callable[[], Array], job: Job, transform: TileUpdate | None
 ) -> Array:
     own = pieces[job.tile.name]
-    if own.has(block := (slice(0, own.shape[0]), *job.block)):
-        values = own.read(block)
-    else:
-        own.put(block, values := job.tile.moved(read(), transform))
+    block = (slice(0, own.shape[0]), *job.block)
+    if (values := own.kept(block)) is None:
+        values = job.tile.moved(read(), transform)
+        own.put(block, values)
     return mean_sums(values, job.draw, job.valid)
 
 
@@ -81,12 +81,13 @@ _writing = threading.Lock()  # the netCDF library is not safe in threads
 
 def _write(
     source: Path, folder: Path, fields: Mapping[str, "Variable"], attributes: Mapping[str, object]
-) -> list[str]:
+) -> tuple[list[str], list[str]]:
+    """Draft an output in a folder. Returns the variables that lost their checksums, and the warnings."""
     shutil.rmtree(folder, ignore_errors=True)  # what an earlier attempt left
     folder.mkdir()
     with _writing, doubts() as said:
-        write_like([(source, folder / source.name, fields)], attributes)
-    return said
+        unsummed = write_draft(source, folder / "draft", fields, attributes)
+    return unsummed, said
 
 # %% ../../nbs/api/tiled/files.ipynb #e9126edc
 def _digest(priors: Sequence[Path], table: Path, settings: object) -> str:
@@ -118,8 +119,8 @@ class TiledRun:
     space: Workspace
     workers: Workers
 
-    def write(self, targets: Sequence[Path], attributes: Mapping[str, object], pending: ExitStack) -> None:
-        """Write the outputs, which take their names when `pending` closes without an error."""
+    def write(self, drafts: Sequence[Path], attributes: Mapping[str, object]) -> list[str]:
+        """Write a draft of each output. Returns the variables that lost their checksums."""
         fields = {name: self.report.dataset.variables[name] for name in self.report.variables}
         sources, tasks = [prior.resolve() for prior in self.priors], []
         for k, source in enumerate(sources):
@@ -129,10 +130,12 @@ class TiledRun:
             }
             tasks.append(partial(_write, source, self.space.folder / f"output-{k}", own, attributes))
         with single_threaded():
-            for message in [message for said in self.workers.map(tasks) for message in said]:
+            results = list(self.workers.map(tasks))
+        for k, (draft, (_, said)) in enumerate(zip(drafts, results)):
+            for message in said:
                 doubt(message)
-        for k, (source, target) in enumerate(zip(sources, targets)):
-            move_into_place(self.space.folder / f"output-{k}" / source.name, target, pending)
+            shutil.move(self.space.folder / f"output-{k}" / "draft", draft)
+        return [name for unsummed, _ in results for name in unsummed]
 
 
 def _pieces(layout: Layout, space: Workspace) -> dict[str, Pieces]:
@@ -191,9 +194,11 @@ def by_tiles(
         announce(f"surveying {counted(len(done), 'tile')} ...")
         survey = Survey(layout, rows, request, reader)
         fitted = survey.fit()
-        dataset = layout.dataset.copy()
-        for name, one in pieces.items():
-            dataset[name] = unread((reader.member_dim, *layout.fields[name].sizes), one, one.piece)
+        moved = {
+            name: unread((reader.member_dim, *layout.fields[name].sizes), one, one.piece)
+            for name, one in pieces.items()
+        }
+        dataset = layout.dataset.assign(moved)
         announce("moving them ...")
         report = survey.move_tiles(fitted, dataset, partial(_keep, pieces), _never)
         if _digest(priors, table, settings) != digest:

@@ -7,8 +7,10 @@ __all__ = ['Pieces']
 import io
 import math
 import os
+import zlib
 from bisect import bisect_left
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -21,6 +23,9 @@ from ..core.ensemble import Array
 from ..grids.blocks import Block, Shape
 
 # %% ../../nbs/api/tiled/pieces.ipynb #e2e92d1a
+_CRC_BYTES = 4
+
+
 @dataclass(frozen=True)
 class Pieces:
     """An array that is kept in a folder."""
@@ -45,21 +50,39 @@ class Pieces:
         np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), about)
         return buffer.getvalue()
 
+    def _checksum(self, block: Block, data: memoryview) -> bytes:
+        return zlib.crc32(data, zlib.crc32(self._path(block).name.encode())).to_bytes(_CRC_BYTES, "little")
+
     def has(self, block: Block) -> bool:
+        """Whether a block was finished. Its values are not read."""
         header = self._header(block)
-        size = len(header) + math.prod(self._shape_of(block)) * self.dtype.itemsize
+        size = len(header) + math.prod(self._shape_of(block)) * self.dtype.itemsize + _CRC_BYTES
         try:
             with self._path(block).open("rb") as file:
                 return file.read(len(header)) == header and file.seek(0, os.SEEK_END) == size
         except OSError:
             return False
 
+    def kept(self, block: Block) -> Array | None:
+        """The values of a block, if it was finished and is still as it was written."""
+        if not self.has(block):
+            return None
+        values = np.empty(self._shape_of(block), self.dtype)
+        with suppress(OSError), self._path(block).open("rb") as file:
+            file.seek(len(self._header(block)))
+            file.readinto(values.data)
+            if file.read() == self._checksum(block, values.data):
+                return values
+        return None
+
     def put(self, block: Block, values: Array) -> None:
         temporary = self.folder / f".{uuid4().hex}"
+        data = np.ascontiguousarray(values, self.dtype).data
         try:
             with temporary.open("wb") as file:  # np.save would not say why a write fails
                 file.write(self._header(block))
-                file.write(np.ascontiguousarray(values, self.dtype).data)
+                file.write(data)
+                file.write(self._checksum(block, data))
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(self._path(block))

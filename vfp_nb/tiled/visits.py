@@ -135,7 +135,7 @@ def cuts_across(variable: "Variable", member_dim: str, shape: Shape) -> bool:
 
 
 def _unpack(part: "Variable", pieces: Pieces, block: Block) -> None:
-    if not pieces.has(block):
+    if pieces.kept(block) is None:
         pieces.put(block, part.values)
 
 
