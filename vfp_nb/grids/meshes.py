@@ -4,28 +4,32 @@
 __all__ = ['Surface', 'Regular', 'Projected', 'Mesh', 'Curvilinear', 'Stations', 'interpolation']
 
 # %% ../../nbs/api/grids/meshes.ipynb #abb7d947
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ..core.ensemble import Array
-from ..core.runtime import require
 from .interpolation import Stencil, closes, locate, position, unit_vectors, wraps
-from .units import conversion
-
-if TYPE_CHECKING:
-    from pyproj import Transformer
+from .mappings import Map
 
 # %% ../../nbs/api/grids/meshes.ipynb #7ecfa118
 class Surface(Protocol):
     """A horizontal grid. Its `str` says what kind it is."""
 
     def stencil(self, lat: Array, lon: Array) -> Stencil: ...
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        """The angle from east to the grid's x axis at some places, counterclockwise in radians, or NaN."""
+
+
+def _from_east(direction: Array, lat: Array, lon: Array) -> Array:
+    """The angle from east of vectors in space that touch the globe at these places."""
+    east = (direction * unit_vectors(0 * lat, lon + 90)).sum(axis=-1)
+    north = (direction * unit_vectors(lat + 90, lon)).sum(axis=-1)
+    return np.where(np.hypot(east, north) > 0, np.arctan2(north, east), np.nan)
 
 # %% ../../nbs/api/grids/meshes.ipynb #5baced6e
 @dataclass(frozen=True)
@@ -56,53 +60,44 @@ class Regular:
                 result.shares[cap] = np.hstack([near.shares * (1 - share), far.shares * share])
         return result
 
+    def angle(self, lat: Array, lon: Array) -> Array:
+        return np.zeros(len(lat))
+
     def __str__(self) -> str:
         return "regular" + ", round the globe" * closes(self.lon)
 
 # %% ../../nbs/api/grids/meshes.ipynb #e0b42088
+_NUDGE = 1e-3  # of a cell: the step along x that shows its direction
+
+
+@dataclass(frozen=True)
 class Projected:
     """Rows and columns on a map."""
 
-    def __init__(self, mapping: Mapping[str, object], y: Array, x: Array, units: str) -> None:
-        pyproj, attrs = require("pyproj", "io"), dict(mapping)
-        self.name = str(attrs.get("grid_mapping_name", "projection"))
-        height = attrs.get("perspective_point_height") if units.startswith("rad") else None
-        metres = (float(str(height)), 0.0) if height else conversion(units, "m")
-        for key in {"false_easting", "false_northing"} & set(attrs) if metres else ():
-            attrs[key] = float(str(attrs[key])) * (metres or (1.0,))[0]
-        try:
-            crs = pyproj.CRS.from_cf(attrs)
-        except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
-            raise ValueError(
-                f"The grid mapping {self.name} is incomplete ({error}). "
-                "Add latitudes and longitudes to the file."
-            ) from None
-        self.rotated = bool(crs.is_geographic)
-        if not self.rotated and metres is None:
-            raise ValueError(
-                f"The x and y of the {self.name} grid have the unit {units!r}; expected a length."
-            )
-        factor = 1.0 if self.rotated or not metres else metres[0] / crs.axis_info[0].unit_conversion_factor
-        self.y, self.x = y * factor, x * factor
-        earth = crs.source_crs if self.rotated and crs.source_crs else crs.geodetic_crs
-        self._map: Transformer = pyproj.Transformer.from_crs(earth, crs, always_xy=True)
+    map: Map
+    y: Array
+    x: Array
 
     def lat_lon(self) -> tuple[Array, Array]:
         x, y = np.meshgrid(self.x, self.y)
-        lon, lat = self._map.transform(x, y, direction="INVERSE")
-        return np.where(np.isfinite(lat), lat, np.nan), np.where(np.isfinite(lon), lon, np.nan)
+        return self.map.back(y, x)
 
     def stencil(self, lat: Array, lon: Array) -> Stencil:
-        x, y = (
-            np.where(np.isfinite(one), one, np.nan) for one in self._map.transform(lon.tolist(), lat.tolist())
-        )
-        if self.rotated:
-            return Regular(self.y, self.x).stencil(y, x)
+        y, x = self.map.onto(lat, lon)
+        if self.map.rotated:
+            degrees = 360 / self.map.turn
+            return Regular(degrees * self.y, degrees * self.x).stencil(degrees * y, degrees * x)
         places = [position(self.y, y, "values of y"), position(self.x, x, "values of x")]
         return Stencil.at(places, (len(self.y), len(self.x)))
 
+    def angle(self, lat: Array, lon: Array) -> Array:
+        y, x = self.map.onto(lat, lon)
+        step = _NUDGE * abs(self.x[1] - self.x[0])
+        behind, ahead = (unit_vectors(*self.map.back(y, one)) for one in (x - step, x + step))
+        return _from_east(ahead - behind, lat, lon)
+
     def __str__(self) -> str:
-        return re.sub("_", " ", self.name)
+        return self.map.name.replace("_", " ")
 
 # %% ../../nbs/api/grids/meshes.ipynb #ea9728f3
 class Mesh:
@@ -157,6 +152,9 @@ class Mesh:
             todo, cell = todo[going := ~within & self.real[cell]], cell[going]
         return Stencil(nodes, shares)
 
+    def angle(self, lat: Array, lon: Array) -> Array:
+        return np.full(len(lat), np.nan)
+
     def __str__(self) -> str:
         return "mesh of triangles"
 
@@ -167,6 +165,8 @@ class Curvilinear:
 
     lat: Array
     lon: Array
+    x_axis: int = 1  # of the two arrays
+    x_rises: bool = True  # with the index
 
     def stencil(self, lat: Array, lon: Array) -> Stencil:
         grid = unit_vectors(self.lat, self.lon)
@@ -177,6 +177,17 @@ class Curvilinear:
                 lat[left], lon[left]
             )
         return result
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        grid = unit_vectors(self.lat, self.lon)
+        along = np.gradient(grid, axis=self.x_axis, edge_order=min(2, grid.shape[self.x_axis] - 1))
+        along = along.reshape(-1, 3) * (1 if self.x_rises else -1)
+        nodes, shares = self.stencil(lat, lon)
+        corners = np.nan_to_num(along[nodes])
+        # Across the fold of a tripolar grid the axes point opposite ways, and have no mean direction.
+        nearest = corners[np.arange(len(nodes)), shares.argmax(axis=1)]
+        opposed = ((np.einsum("nck,nk->nc", corners, nearest) < 0) & (shares > 0)).any(axis=1)
+        return np.where(opposed, np.nan, _from_east(np.einsum("nck,nc->nk", corners, shares), lat, lon))
 
     def __str__(self) -> str:
         return "curvilinear"
@@ -196,6 +207,9 @@ class Stations:
         tree = cKDTree(unit_vectors(self.lat.ravel()[known], self.lon.ravel()[known]))
         distance, nearest = tree.query(np.nan_to_num(unit_vectors(lat, lon)))
         return Stencil(known[nearest][:, None], (placed & (distance < 1 / 6371))[:, None] * 1.0)
+
+    def angle(self, lat: Array, lon: Array) -> Array:
+        return np.zeros(len(lat))
 
     def __str__(self) -> str:
         return "stations, each reaching 1 km"
