@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from .limits import check_limits
 
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
@@ -209,6 +210,7 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
             stack.enter_context(context)
         announce("reading ...")
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
+        check_limits(datasets, priors, arguments, targets[0].parent)
         frame = observations_in(table, arguments)
         prior, dimension = ensemble_in(datasets, priors, arguments.member_dim)
         layout = layout_of(prior, listed(arguments.variable) or None, dimension, **hints)

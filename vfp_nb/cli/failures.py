@@ -56,5 +56,5 @@ def explained(error: Exception) -> str:
         return text
     return (
         f"The command met something that it does not foresee, at {place} ({type(error).__name__}: {text}). "
-        "See what vfp inspect makes of the inputs. With VFP_TRACEBACK=1 it shows the full trace, for a report."
+        "See what vfp inspect makes of the inputs. Set VFP_TRACEBACK=1 for the full trace."
     )

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['ALLOWANCE', 'thread_count', 'one_blas_thread', 'single_threaded', 'bounded_map', 'Memory', 'memory', 'in_bytes',
-           'in_words', 'memory_budget', 'check_memory', 'check_disk']
+           'in_words', 'memory_budget', 'check_memory', 'check_disk', 'reserved']
 
 # %% ../../nbs/api/core/resources.ipynb #c002
 import functools
@@ -52,6 +52,12 @@ class _Thread(threading.local):
 
 
 _thread = _Thread()
+_budget = ContextVar("budget", default=math.inf)  # in bytes
+
+
+def _join_pool(budget: float) -> None:
+    _thread.alone = True
+    _budget.set(budget)
 
 
 @contextmanager
@@ -79,7 +85,7 @@ def bounded_map(
     with ExitStack() as stack:
         if executor is None:
             stack.enter_context(one_blas_thread())
-            executor = ThreadPoolExecutor(thread_count(), "vfp", setattr, (_thread, "alone", True))
+            executor = ThreadPoolExecutor(thread_count(), "vfp", _join_pool, (_budget.get(),))
             stack.callback(executor.shutdown, cancel_futures=True)
             room = 2 * thread_count()
         else:
@@ -137,7 +143,6 @@ def memory() -> Memory:
 
 # %% ../../nbs/api/core/resources.ipynb #b3d766bf
 ALLOWANCE = 2**28
-_budget = ContextVar("budget", default=math.inf)
 
 
 def in_bytes(size: float | str) -> float:
@@ -189,3 +194,34 @@ def check_disk(size: float, folder: Path, what: str) -> None:
             f"{what} would need {in_words(size)} of disk in {folder}, which has {in_words(free)} free. "
             "Make room, or write to another disk."
         )
+
+# %% ../../nbs/api/core/resources.ipynb #cea7fe87
+class _Reservations:
+    def __init__(self) -> None:
+        self.changed = threading.Condition()
+        self.total = 0.0
+
+
+_reservations = _Reservations()
+
+
+@functools.cache
+def _total_memory() -> float:
+    return memory().total
+
+
+@contextmanager
+def reserved(numbers: float, what: str, instead: str) -> Iterator[None]:
+    """A context that may hold `numbers` doubles, beside what other threads have reserved."""
+    check_memory(numbers, what, instead)
+    size = 8 * numbers
+    room = min(max(_budget.get(), ALLOWANCE) / 2, _total_memory() / 4)
+    with _reservations.changed:
+        _reservations.changed.wait_for(lambda: not _reservations.total or _reservations.total + size <= room)
+        _reservations.total += size
+    try:
+        yield
+    finally:
+        with _reservations.changed:
+            _reservations.total -= size
+            _reservations.changed.notify_all()

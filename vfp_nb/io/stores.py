@@ -19,6 +19,7 @@ from ..core.resources import check_memory
 from ..core.runtime import require
 from ..grids.blocks import small_blocks
 from ..grids.doubts import doubt
+from ..grids.missing import unsigned
 from .unreadable import is_netcdf as is_netcdf
 from .unreadable import require_whole, why_unopened
 
@@ -160,6 +161,8 @@ def open_store(path: Path, group: str | None = None, **options: object) -> Itera
         try:
             with warnings.catch_warnings(action="ignore"):
                 dataset = stack.enter_context(xarray.open_dataset(source, **_UNDECODED | options))
+                if options.get("decode_cf", True):
+                    dataset = unsigned(dataset)
         except Exception as error:  # whatever the decoding of an odd attribute raises
             raise ValueError(_why_undecoded(path, error)) from None
         try:

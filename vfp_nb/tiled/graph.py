@@ -4,10 +4,10 @@
 __all__ = ['vfp_move', 'Graph']
 
 # %% ../../nbs/api/tiled/graph.ipynb #88779c25
-import shutil
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +16,7 @@ from uuid import uuid4
 import numpy as np
 
 from ..core.ensemble import Array
+from ..core.folders import is_foreign, locked, remove
 from ..core.resources import check_disk, single_threaded
 from ..core.runtime import require
 from ..grids.blocks import Shape
@@ -30,17 +31,31 @@ if TYPE_CHECKING:
 _Result = TypeVar("_Result")
 
 # %% ../../nbs/api/tiled/graph.ipynb #427d954f
+_PREFIX = "vfp-chunks-"
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """Remove what killed programs have spilled. A folder with no values may be just starting."""
+    for folder in parent.glob(f"{_PREFIX}*"):
+        with suppress(OSError):  # it is in use, or another user's
+            if not is_foreign(folder, "values") and (folder / "values").exists():
+                with locked(folder) as certain:
+                    if certain:
+                        remove(folder)
+
+
 def _spilled(variable: "Variable", size: float) -> "Variable":
-    folder = Path(
-        tempfile.mkdtemp(prefix="vfp-", dir=require("dask", "dask").config.get("temporary-directory"))
-    )
-    try:
-        check_disk(variable.nbytes, folder.parent, "Regrouping the prior's chunks")
-        weakref.finalize(pieces := plain_copy(variable, folder), shutil.rmtree, folder, True)
-        return unpacked_into(pieces, variable, Workers(), size)
-    except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)
-        raise
+    parent = Path(require("dask", "dask").config.get("temporary-directory") or tempfile.gettempdir())
+    _remove_abandoned(parent)
+    check_disk(variable.nbytes, parent, "Regrouping the prior's chunks")
+    folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=parent))
+    with ExitStack() as stack:
+        stack.enter_context(locked(folder))
+        stack.callback(remove, folder)
+        pieces = plain_copy(variable, folder / "values")
+        unpacked = unpacked_into(pieces, variable, Workers(), size)
+        weakref.finalize(pieces, stack.pop_all().close)
+    return unpacked
 
 
 def _on_cluster() -> bool:

@@ -18,6 +18,7 @@ from ..io.request import Request
 from ..methods.mixture import MixtureVFP
 from .survey import whole_tile
 from .visits import TileBudget
+from ..transforms.local_mixture import check_mixture
 from ..update.fitted import obstacle_to_tiles
 from ..update.method import transforming
 
@@ -77,6 +78,8 @@ def tile_budget(
     check_memory(
         for_rows / 8, f"{rows:,} observations of {layout.members} members", "Thin or split the table."
     )
+    if request.radius_km is not None and has_tail(request):  # here, since a worker does not know the budget
+        check_mixture(layout.members)
     free = memory().free
     budget = free / 2 if budget is None else min(budget, 0.8 * free)
     for_tiles = max(budget - for_rows, budget / 4)
