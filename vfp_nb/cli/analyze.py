@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from .limits import check_limits
 
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
+from .limits import check_limits
 from .maps import draw_maps, first_layer
 from ..core.delivery import delivery, finish_interrupted
 from ..core.folders import made
@@ -127,7 +127,7 @@ def _attributes(arguments: argparse.Namespace, report: Report) -> dict[str, obje
         "observations": Path(arguments.observations).name,
     }
     return {
-        "vfp_format_version": np.int32(3),
+        "vfp_format_version": np.int32(4),
         "vfp_version": __version__,
         "vfp_settings": json.dumps(settings),
         "vfp_report": repr(report),

@@ -39,7 +39,8 @@ def _first_layer(grid: Gridded, name: str, states: Array) -> list[Array]:
     return [lat, lon, *np.where(index >= 0, states[:, index], np.nan)]
 
 
-def _shown(report: Report, variables: list[str]) -> str:
+def _shown(report: Report, layout: Layout) -> str:
+    variables = [name for name, field in layout.fields.items() if not field.is_parameter] or layout.variables
     used = report.observations[report.observations.status == "used"]
     return next((one for one in used["variable"].unique() if one in variables), variables[0])
 
@@ -48,7 +49,7 @@ def first_layer(layout: Layout, report: Report, grid_of: Callable[..., Gridded])
     """A prior and its report, cut down to what the maps show if the analysis was by tiles."""
     if report.shape is None:
         return grid_of(layout.dataset, report.variables), report
-    field = layout.fields[_shown(report, report.variables)]
+    field = layout.fields[_shown(report, layout)]
     plane = field.horizontal.dims
     step = math.ceil(
         (math.prod(field.sizes[dim] for dim in plane) * layout.members / 4e6) ** (1 / len(plane))
@@ -67,7 +68,7 @@ def draw_maps(grid: Gridded, report: Report, path: str) -> None:
     from matplotlib.figure import Figure
 
     used = report.observations[report.observations.status == "used"]
-    name = _shown(report, grid.variables)
+    name = _shown(report, grid.layout)
     used = used[(used["variable"] == name) | ~used["variable"].isin(report.variables or grid.variables)]
     after = report.analysis
     lat, lon, *panels = _first_layer(

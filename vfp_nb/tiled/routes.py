@@ -40,6 +40,9 @@ def obstacle_for(layout: Layout, request: Request) -> str:
     """Why this analysis needs the whole state at once, or nothing."""
     if "localization" in request.options:
         return "localization= is given for the whole state"
+    parameters = [name for name, field in layout.fields.items() if field.is_parameter]
+    if parameters and request.radius_km is not None:
+        return f"{parameters[0]} has no position (--variable can leave it out)"
     method = request.method_for()
     if obstacle := obstacle_to_tiles(method):
         return obstacle

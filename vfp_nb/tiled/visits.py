@@ -53,7 +53,7 @@ class TileBudget:
         for axis in reversed(range(len(sizes)) if self.local else ()):
             wishes.append((axis, run))
             run = math.ceil(run / sizes[axis])
-        across = field.horizontal.dims if self.local else field.sizes
+        across = field.horizontal.dims if self.local and not field.is_parameter else field.sizes
         wishes += [(axis, sizes[axis]) for axis, dim in enumerate(field.sizes) if dim not in across]
         shape = block_shape(sizes, chunks, most, wishes)
         if (count := math.prod(math.ceil(size / step) for size, step in zip(sizes, shape))) > 10**6:
