@@ -253,3 +253,15 @@ def test_positions_and_gaps_are_checked_alike(kind):
     with pytest.warns(UserWarning, match="--missing=999.9"):
         written(t=[999.9] + [15] * 199)
     assert written(t=[999] + [1010] * 199).value.iloc[0] == 999
+
+
+def test_what_spreadsheets_and_notes_add():
+    text = "station,lat,lon,value (degC)\nA\0,1,2,3 degC\nB,2,2,4degC\n"
+    assert list(read(f"```\n{text}```\n").value) == [3, 4]
+    with pytest.warns(UserWarning, match="Line 4 starts with 'Total'"):
+        assert list(read(text + "Total,3,4,7\n").value) == [3, 4]
+
+
+def test_an_offset_that_may_count_minutes_is_not_guessed():
+    with pytest.warns(UserWarning, match="dates are not read"):
+        assert "time" not in row("time,utc_offset", "2021-07-02 18:30,-300")

@@ -2977,6 +2977,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                        'vfp_nb.tables.headers._date_parts': ( 'api/tables/headers.html#_date_parts',
                                                                               'vfp_nb/tables/headers.py'),
                                        'vfp_nb.tables.headers._header': ('api/tables/headers.html#_header', 'vfp_nb/tables/headers.py'),
+                                       'vfp_nb.tables.headers._is_summary': ( 'api/tables/headers.html#_is_summary',
+                                                                              'vfp_nb/tables/headers.py'),
                                        'vfp_nb.tables.headers._is_units': ('api/tables/headers.html#_is_units', 'vfp_nb/tables/headers.py'),
                                        'vfp_nb.tables.headers._marked_rows': ( 'api/tables/headers.html#_marked_rows',
                                                                                'vfp_nb/tables/headers.py'),

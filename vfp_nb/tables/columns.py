@@ -77,6 +77,14 @@ def _numbers(cells: Cells, column: Column, role: str, mark: str, asked: Asked) -
     if role in ("lat", "lon", "level"):
         missing = [word for word in missing if not re.fullmatch(r"\d\d?(\.\d*)?", word)]
     missing += map(str, looked_up(cells.network.gaps, column.name) or ())
+    unit = column.unit or "".join(column.brackets)
+    if (
+        unit[-1:].isalpha()
+        and role not in _HEMISPHERES
+        and any(cell.endswith(unit) for cell in column.cells[:1])
+    ):
+        cells_alone = [re.sub(rf"(?<=\d) ?{re.escape(unit)}$", "", cell) for cell in column.cells]
+        column = replace(column, cells=cells_alone)  # the header's unit, typed again beside each number
     values = numbers(column, mark, missing, "".join(_HEMISPHERES.get(role, ())))
     unsure = np.isin(values, looked_up(cells.network.possible_gaps, column.name) or ())
     if unsure.any():
@@ -94,7 +102,9 @@ def _hemispheres(cells: Cells, role: str) -> Array | None:
     """The letters in the column that gives the hemisphere of `role`, if there is one."""
     for one, column in cells.left("hemisphere"):
         said = {cell for cell in set(column.cells) if cell.lower() not in MISSING}
-        if said and all(re.fullmatch(_SIDE, cell) and cell[0].upper() in _HEMISPHERES[role] for cell in said):
+        if (said or not column.cells) and all(
+            re.fullmatch(_SIDE, cell) and cell[0].upper() in _HEMISPHERES[role] for cell in said
+        ):
             del cells.qualifiers[one]
             return np.array([cell[:1].upper() if cell in said else "" for cell in column.cells])
     return None
@@ -171,12 +181,14 @@ def _levels(cells: Cells, mark: str, asked: Asked) -> dict[str, object]:
     values = _numbers(cells, level, "level", mark, asked)
     by_row = None if "level" in asked.units else cells.take("unit", "level")
     written = np.broadcast_to(_units_by_row(by_row, _unit_of(cells, "level", asked)), values.shape)
-    kinds, units = (np.full(len(values), "", dtype=object) for _ in range(2))
+    kinds = np.full(len(values), "", dtype=object)
+    units = kinds.copy()
     for unit in set(written.tolist()):
         own = written == unit
         kinds[own], units[own] = _scale(level, unit)
     if cells.network.counts_levels:
-        kinds[values > 0], units[values > 0] = "model level", ""
+        kinds[values > 0] = "model level"
+        units[values > 0] = ""
     return {"level": values} | {
         name: own for name, own in (("level_kind", kinds), ("level_units", units)) if own.any()
     }

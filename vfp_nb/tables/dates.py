@@ -26,7 +26,10 @@ class UnknownZone(ValueError):
 
 
 _PLACE = r"\b[A-Z][A-Za-z]+(/[A-Z][\w+-]+)+"
-_LOCAL = r"(?i:\blocal\b)|\b(?!UT\b|GMT|DT\b)[A-Z]{1,4}T\b|\bMES?Z\b"
+_OFFSET = r"(?i)(?:UTC|GMT)? ?(?P<sign>[+-]?)(?!\d{3}$)(?P<hours>\d\d?)"  # three digits may count minutes
+_OFFSET += r"(?::?(?P<minutes>00|30|45)(?::00)?|(?P<share>\.\d+))?"
+_WIDEST = 14 * 60  # minutes; no zone is further from UTC
+_LOCAL = r"(?i:\blocal\b)|\b(?!UT\b|GMT|DT\b)[A-Z]{1,3}T\b|\bMES?Z\b"
 
 
 def _at_place(place: str, fields: Array) -> Array | None:
@@ -48,12 +51,14 @@ def _offsets(zone: str, fields: Array, network: Network) -> Array | float | None
     """The minutes by which local times are ahead of UTC, if `zone` says so."""
     if (place := re.search(_PLACE, zone)) and (found := _at_place(place[0], fields)) is not None:
         return found
-    if match := re.search(r"(?i)(?:^|UTC|GMT) ?([+-]|^)(\d\d?)(?::?(\d\d)|(\.\d+))?(?![\d:.])", zone):
-        minutes = 60 * (int(match[2]) + float(match[4] or 0)) + int(match[3] or 0)
-        return None if minutes > 14 * 60 else -minutes if match[1] == "-" else minutes
+    if match := re.fullmatch(_OFFSET, zone):
+        minutes = 60 * (int(match["hours"]) + float(match["share"] or 0)) + int(match["minutes"] or 0)
+        if minutes > _WIDEST:
+            return None
+        return -minutes if match["sign"] == "-" else minutes
     if zone.upper() in network.zones:
         return 60.0 * network.zones[zone.upper()]
-    return 0.0 if re.search(r"(?i)\b(UTC?|GMT|Z)\b", zone) else None
+    return 0.0 if zone.upper() in ("UT", "UTC", "GMT", "Z") else None
 
 
 def _stated_zone(cells: Cells, asked: Asked) -> str:
@@ -63,7 +68,7 @@ def _stated_zone(cells: Cells, asked: Asked) -> str:
     else:
         own = [cells.columns[role] for role in ("clock", "hour", "time") if role in cells.columns]
         said = [text for column in own for text in (*column.brackets, column.unit)]
-    pattern = rf"(?i:(^|(UTC|GMT) ?)[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"
+    pattern = rf"(?i:(UTC|GMT) ?[+-]\d[\d:.]*|^[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"
     found = [match[0] for text in said for match in re.finditer(pattern, text.strip())]
     return min(found, key=lambda zone: bool(re.fullmatch(_LOCAL, zone)), default="")
 
@@ -112,8 +117,8 @@ def _with_clocks(day: Column, clock: Column) -> Column:
     bare = [k for k, cell in enumerate(clocks) if not cell and day.cells[k].lower() not in MISSING]
     if bare:
         doubt(
-            f"{len(bare)} of the dates have no {clock.name}, the first in row {bare[0] + 1} of the table, "
-            "and are taken at 00:00."
+            f"{len(bare)} of the dates have no {clock.name}, the first in line {day.lines[bare[0]]}, "
+            "and are taken at 00:00. Fill it in, or ignore the times with --column time=."
         )
     dates = ["" if cell.lower() in MISSING else cell.removesuffix("T00:00:00") for cell in day.cells]
     return replace(day, cells=[date and f"{date} {time}".strip() for date, time in zip(dates, clocks)])

@@ -6,7 +6,7 @@ __all__ = ['DATE_PARTS', 'Cells', 'bare_name', 'places_in', 'gathered', 'has_hea
 # %% ../../nbs/api/tables/headers.ipynb #eca92736
 import csv
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
@@ -270,6 +270,12 @@ def _with_marked(rows: dict[int, list[str]], marked: dict[int, list[str]]) -> di
     return dict(sorted((rows | marked).items()))
 
 
+def _is_summary(last: list[str], rows: Iterable[list[str]], places: Mapping[str, int]) -> bool:
+    """Whether the last row adds up the others, as one in a spreadsheet may."""
+    label = re.fullmatch(r"(?i)(grand )?totals?:?|(sum|mean|average):?", last[0])
+    return bool(label) and places.get("variable") != 0 and sum(cells[0] == last[0] for cells in rows) == 1
+
+
 def _body(
     lines: list[str], start: int, separator: str, header: list[str], places: Mapping[str, int]
 ) -> tuple[list[int], list[list[str]], list[str]]:
@@ -277,7 +283,8 @@ def _body(
     rows: dict[int, list[str]] = {}
     width = max(k for k, name in enumerate(header) if name) + 1
     units = _commented_units("".join(lines[start : start + 1]), separator, width, places)
-    least, ruled = width if separator == " " else max(places.values()) + 1, re.compile(r"([-=+: ]{3,})?")
+    least = width if separator == " " else max(places.values()) + 1
+    ruled = re.compile(r"([-=+:` ]{3,})?")
     trailing = re.compile(network_of(header).trailing or "(?!)")
     ends = {k for k, name in enumerate(header) if trailing.fullmatch(name)}
     widths = re.compile(r"\d+[sdn]")
@@ -299,6 +306,10 @@ def _body(
             cause = short if len(cells) < width else "Do numbers hold the separator?"
             raise ValueError(f"line {number}: found {len(cells)} cells where the header has {width}. {cause}")
         rows[number] = cells
+    if rows and _is_summary(rows[last := next(reversed(rows))], rows.values(), places):
+        doubt(
+            f"Line {last} starts with {rows.pop(last)[0]!r}, and is left out as a summary. Delete or rename it."
+        )
     if len(rows) + 1 < len(lines) - start or lines[-1]:  # some line was skipped
         rows = _with_marked(rows, _marked_rows(lines, start, separator, width, places))
     if units and separator == " " and len(units) != width:

@@ -88,7 +88,8 @@ def standard_errors(
     root = square_root(unit) if unit else None
     squared = bool(root and own and conversion(root, own) and not conversion(unit, own))
     if own and re.fullmatch(rf"\(?{re.escape(own)}\)?(\^|\*\*)?2", unit):
-        root, squared = own, True
+        root = own
+        squared = True
     elif conversion(unit, own or "1") and "2" not in unit or unit == own:
         root = unit  # variances are often labelled with the value's own unit
     elif unit and parsed(unit) is None:

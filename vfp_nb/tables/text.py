@@ -107,7 +107,10 @@ def lines_in(data: bytes, path: Path) -> list[str]:
         if encoding != "utf-8-sig":
             raise ValueError(f"{path} is not valid {encoding}; it is truncated, or is not text.") from None
         text = data.decode("cp1252", errors="replace")
-    if "\0" in (text := text.rstrip("\0\x1a")):
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        text = re.sub(r'(?<=[^\W\d])\0+(?=[",;\t])', "", text)  # the padding of a name of fixed width
+    if "\0" in text:
         raise ValueError(f"{path} holds binary data; expected a table as text.")
     if not text.isascii():
         text = re.sub("[\ufeff\u200b-\u200f]", "", unicodedata.normalize("NFKC", text))
