@@ -26,7 +26,7 @@ _POOR = 1.5  # a median misfit of over twice the expected one
 _SUSPECT = 4.0  # as in the report
 _GAIN = 2.5  # by which a trial must shrink the gaps of many rows
 _LONE_GAIN = 100.0  # and of one row; a few rows need its root
-_FEW = 12  # rows, below which their scatter says too little
+_FEW = 20  # rows, below which their scatter says too little
 
 
 class Fit(NamedTuple):
