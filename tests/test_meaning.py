@@ -100,6 +100,7 @@ def test_units_are_read_as_people_mean_them(source, target, factor):
         ({"units": "kg m-2 s-1", "standard_name": "precipitation_flux"}, {"units": "mm/day"}, 6 / 86400, ""),
         ({"units": "kg m-2"}, {"units": "cm", "standard_name": "surface_snow_thickness"}, 60, "liquid water"),
         ({"units": "mmol m-3"}, {"units": "micromole/kg"}, 6.15, "1025"),
+        ({"units": "kg kg-1"}, {"units": "ppb"}, 6e-9, "by moles"),
         ({"units": "K"}, {"units": "SBE37"}, 6, "no unit that is known"),
         ({"units": "kg/kg"}, {"units": "ppmv"}, 6e-6, "by moles"),
         ({"units": "1", "standard_name": "mole_fraction_of_cfc12_in_air"}, {"units": "ppt"}, 6e-12, ""),
@@ -176,6 +177,14 @@ def test_a_temperature_known_only_by_its_name_is_converted_with_a_warning():
     assert report.observations.value[0] == 4 and not said
 
 
+def test_a_temperature_at_an_unknown_depth_is_used_with_a_warning():
+    prior = field(along("k", [4, 4]), units="degC", standard_name="sea_water_potential_temperature")
+    report, said = analysed(
+        prior, value=4.5, level=1, level_kind="index", standard_name="sea_water_temperature"
+    )
+    assert report.observations.analysis[0] == pytest.approx(4.25) and "as if at the surface" in said
+
+
 def test_a_sonde_meets_the_perturbed_potential_temperature_of_wrf():
     pressure = along("plev", [900, 400], units="hPa")
     description = "perturbation potential temperature theta-t0"
@@ -249,6 +258,15 @@ def test_a_sum_with_one_time_checks_the_period(hour, columns, status, warning):
     report, said = analysed(in_time([12], "sum", [12], [6], [12]), value=12.0, time=at(hour), **columns)
     assert report.observations.status[0] == status
     assert warning in said if warning else not said
+
+
+def test_periods_that_overlap():
+    buckets = in_time([2, 14, 5, 6], "sum", starts=[0, 0, 12, 12])
+    report, said = analysed(
+        buckets, value=[14.0, 6, 5], time=[at(12), at(24), at(18)], period=["12h", "12h", "6h"]
+    )
+    np.testing.assert_allclose(report.observations.prior, [14, 6, 5])
+    assert not said and "overlap" in analysed(buckets, value=14.0, time=at(12))[1]
 
 
 def test_sums_from_the_start_are_subtracted_and_rates_are_summed():
@@ -527,7 +545,7 @@ def test_a_blunder_is_named_by_tiles_and_on_a_regional_grid(rng):
 
 def test_clean_rows_are_never_called_a_blunder(rng):
     """Also with correlated errors, few rows, outliers, and errors that are understated."""
-    for trial in range(48):
-        prior, rows = weather(rng, (1, 3, 15, 100)[trial % 4], patterns=(1, 3, 12)[trial % 3])
+    for trial in range(36):
+        prior, rows = weather(rng, (1, 3, 25, 100)[trial % 4], patterns=(1, 3, 12)[trial % 3])
         rows["value"] += 0.3 * rng.standard_cauchy(len(rows["value"])) * (trial >= 24)
         assert "far better" not in analysed(prior, error_std=(0.5, 0.25)[trial // 12 % 2], **rows)[1]

@@ -11,6 +11,7 @@ from pathlib import Path
 from .analyze import request_in
 from .flags import listed
 from .inputs import ensemble_in, named_coordinates, observations_in
+from .limits import check_limits
 from ..core.progress import announce, on_terminal
 from ..core.resources import in_bytes, memory_budget
 from ..grids.doubts import doubt
@@ -35,6 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
     with memory_budget(budget), small_caches(), ExitStack() as stack:
         announce("reading ...")
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
+        check_limits(datasets, priors, arguments)
         table = observations_in(Path(arguments.observations), arguments)
         prior, dimension = ensemble_in(datasets, priors, arguments.member_dim)
         names, coordinates = listed(arguments.variable) or None, named_coordinates(arguments)

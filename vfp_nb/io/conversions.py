@@ -67,6 +67,8 @@ def _meant(unit: str, other: str, quantity: str) -> str:
         return "1e-3"
     if unit.lower() == "ppt" and re.search("(mole|mass)_fraction", quantity) and "water" not in quantity:
         return "pptv"
+    if unit in ("ppm", "ppb") and re.fullmatch(r"kg ?(/ ?kg|kg\W*1)", other):
+        return f"{unit}v"  # as gases are measured
     if unit.lower() == "ppt" and other in ("1", "kg/kg", "kg kg-1") and "salinity" not in quantity:
         doubt("ppt is taken as parts per thousand. For parts per trillion, write pptv.")
     return unit
@@ -154,10 +156,10 @@ class _Meeting:
                 return one
         return None
 
-    def sea_pressure(self) -> Array:
-        """In dbar. A field with no levels is at the surface."""
-        pressure = np.maximum(self.pressure(_SEA_PRESSURE), 0)
-        return pressure if self.field.vertical else np.nan_to_num(pressure)
+    def is_deep(self) -> bool:
+        """Whether the rows' levels, or the field's, are in the sea."""
+        levels = self.field.vertical.physical() if self.field.vertical else ()
+        return self.scale.kind == "depth" or self.scale.sea_pressure or any(one.downward for one in levels)
 
     def temperature_unit(self) -> str:
         unit = self.field.units or self.rows.units[self.own[0]]
@@ -166,13 +168,14 @@ class _Meeting:
 # %% ../../nbs/api/io/conversions.ipynb #993f1c07
 _SALINITIES = [f"sea_water_{kind}_salinity" for kind in ("practical", "absolute", "reference", "preformed")]
 _STANDARD_OCEAN = 35.16504  # g/kg
+_SOUTHERNMOST = -86  # the latitude at which gsw's atlas ends
 
 
 def _salinity_as(target: str, source: str, values: Array, meeting: _Meeting) -> Array:
     gsw = require("gsw", "io")
     rows, own = meeting.rows, meeting.own
-    # The depth changes a salinity by 0.03 g/kg at most, so an unknown one is no reason to drop a row.
-    place = np.nan_to_num(meeting.sea_pressure()), rows.lon[own], np.maximum(rows.lat[own], -86)
+    pressure = np.fmax(meeting.pressure(_SEA_PRESSURE), 0)  # it changes a salinity by hundredths at most
+    place = pressure, rows.lon[own], np.maximum(rows.lat[own], _SOUTHERNMOST)
     if "reference" in source:
         values = gsw.SP_from_SR(values)
     if "preformed" in source:
@@ -214,7 +217,13 @@ def _sea_temperature(meeting: _Meeting, source: str, target: str) -> Array:
     gsw = require("gsw", "io")
     unit = meeting.temperature_unit()
     values = converted(meeting.rows.value[meeting.own], unit, "degC")
-    pressure = meeting.sea_pressure()
+    pressure = meeting.pressure(_SEA_PRESSURE)
+    if "sea_water_temperature" in (source, target) and meeting.field.vertical and np.isnan(pressure).any():
+        doubt(
+            f"Rows of {source} are converted to the {target} of {meeting.field.name} as if at the surface, "
+            "which is 0.1 K off for each km of depth. Name the prior's depths with --coordinate level=NAME."
+        )
+    pressure = np.fmax(pressure, 0)
     conservative = "conservative" in source + target
     if not conservative and not pressure.any():
         return np.asarray(meeting.rows.value[meeting.own])
@@ -268,9 +277,9 @@ _FAMILIES = [
     _Family(
         [f"sea_water_{kind}temperature" for kind in ("", "potential_", "conservative_")],
         _sea_temperature,
-        "depth",
+        "plausible value",
     ),
-    _Family(_SALINITIES, _salinity, "place in the sea"),
+    _Family(_SALINITIES, _salinity, "plausible value"),
     _Family(["air_temperature", "air_potential_temperature"], _air_temperature, "pressure"),
     _Family(["specific_humidity", "humidity_mixing_ratio"], _humidity, "unit"),
 ]
@@ -300,9 +309,8 @@ def _field_quantity(meeting: _Meeting, source: str) -> str:
         return _SALINITIES[bool(absolute)] if source in _SALINITIES else ""
     if target != "potential_temperature":
         return target
-    deep = meeting.scale.kind == "depth" or meeting.scale.sea_pressure
     celsius = conversion(meeting.field.units, "degC") == (1, 0)
-    sea = source.startswith("sea_") or (not source.startswith("air_") and (deep or celsius))
+    sea = source.startswith("sea_") or (not source.startswith("air_") and (celsius or meeting.is_deep()))
     return f"{'sea_water' if sea else 'air'}_{target}"
 
 

@@ -36,6 +36,7 @@ class Rows:
             raise ValueError(
                 f"The table has no column {absent[0]}; its columns are {', '.join(map(str, self.frame))}."
             )
+        self._codes: dict[str, tuple[Array, Array]] = {}
         self.side = self._sides()
         self.lat, self.lon, self.value, self.error, self.level = map(
             self.numbers, ("lat", "lon", "value", "error_std", "level")
@@ -110,23 +111,41 @@ class Rows:
         except ValueError:
             return None
 
-    def texts(self, name: str, among: Array | slice = slice(None)) -> Array:
+    def _coded(self, name: str) -> tuple[Array, Array]:
+        """A column of text as a number for each row, and the text of each number."""
         if name not in self.frame:
-            return np.full(len(self.frame.index[among]), "", dtype=object)
-        column = self.frame[name].iloc[among]
-        return np.where(column.isna(), "", column.to_numpy(object))
+            return np.zeros(len(self.frame), dtype=int), np.array([""], dtype=object)
+        if name not in self._codes:
+            pandas = require("pandas", "io")
+            codes, distinct = pandas.factorize(self.frame[name])
+            merged, texts = pandas.factorize(np.append(distinct.to_numpy(object), ""))  # a gap is ""
+            self._codes[name] = merged[codes], texts
+        return self._codes[name]
+
+    def texts(self, name: str) -> Array:
+        codes, texts = self._coded(name)
+        return np.asarray(texts[codes])
+
+    def rename(self, variables: Array) -> None:
+        """Give the rows other variables."""
+        self.frame["variable"] = variables
+        self._codes.pop("variable", None)
 
     def groups(self, among: Array, *columns: str | Array) -> Iterator[tuple[list[str], Array]]:
         """The rows in `among` that agree in some columns of the table or other arrays, with those as text."""
-        texts = [self.texts(one, among) if isinstance(one, str) else one[among] for one in columns]
+        coded = []
         key = np.zeros(len(among), dtype=int)
-        for one, text in zip(columns, texts):
-            if not isinstance(one, str) or one in self.frame:
-                codes, distinct = require("pandas", "io").factorize(text)
-                key = key * len(distinct) + codes
+        for one in columns:
+            if isinstance(one, str):
+                codes, texts = self._coded(one)
+                codes = codes[among]
+            else:
+                codes, texts = require("pandas", "io").factorize(one[among])
+            coded.append((codes, texts))
+            key = key * len(texts) + codes
         order = np.argsort(key, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(key[order])) + 1) if len(among) else []:
-            yield [str(text[own[0]] or "") for text in texts], among[own]
+            yield [str(texts[codes[own[0]]] or "") for codes, texts in coded], among[own]
 
     def interpolated(self) -> Iterator[tuple[str, Array]]:
         """Each variable, with those of its open rows that bring no predictions."""
@@ -189,7 +208,7 @@ def name_variables(rows: Rows, grid: Gridded | Layout, observes: Mapping[str, st
                     else ("missing", "no prediction")
                 ),
             )
-    rows.frame["variable"] = names
+    rows.rename(names)
 
 
 def converted_rows(

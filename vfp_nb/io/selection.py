@@ -88,7 +88,7 @@ def drop_repeats(rows: Rows) -> None:
         return
     first = _first_of_kind(rows, alike, list(rows.frame))
     repeats = first != alike
-    if (undated := repeats & (rows.texts("time", alike) == "")).any():
+    if (undated := repeats & (rows.texts("time")[alike] == "")).any():
         common = np.isin(rows.law[alike], COUNTING) | (rows.side[alike] != 0)
         recorded = undated & ~common & _in_records(rows, among)[alike]
         repeats &= ~(undated & common) & ~recorded

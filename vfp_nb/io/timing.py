@@ -74,7 +74,12 @@ def _holding(field: Field, method: str, times: Times, bounds: Array, when: Array
     stamped = np.abs(when - times.seconds[step]) <= slack
     dated = (np.abs(when - start) <= slack) & (end - start >= _DAY) & ~at_ends
     other = inside & ~stamped & ~dated & ((end - start > _BRIEF) | (method != "mean"))
-    if other.any():
+    if (bounds[order[1:], 0] < bounds[order[:-1], 1] - _SLACK).any() and inside.any():
+        doubt(
+            f"{field.name} is a {method} over periods that overlap, as those from the start of a forecast "
+            f"do, and its rows are taken to be the same. {_ADVICE}"
+        )
+    elif other.any():
         doubt(
             f"{field.name} is a {method} over {in_words((end - start)[other][0])}, and rows from within such "
             f"a period are taken to be the same. {_ADVICE}"
@@ -97,6 +102,10 @@ def _made_up(field: Field, method: str, times: Times, bounds: Array, end: Array,
         return _between_totals(times, bounds, end - period, end)
     steps, enters, leaves = _overlaps(bounds, end - period, end)
     full = np.diff(bounds)[steps, 0]
+    equal = (
+        (np.abs(full - period[:, None]) <= _SLACK) & (leaves - enters >= full - _SLACK) & (full > 4 * _SLACK)
+    )
+    leaves = np.where(equal | ~equal.any(axis=1, keepdims=True), leaves, enters)  # periods may overlap
     slack = np.minimum(_SLACK, np.minimum(full, period[:, None]) / 4)
     lengths = np.where(leaves - enters > slack, leaves - enters, 0)
     covered = np.abs(lengths.sum(axis=1) - period) <= 2 * _SLACK

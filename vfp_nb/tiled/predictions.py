@@ -163,13 +163,21 @@ class Predictions:
                 one.terms.leading[kept],
             )
             self.parts[name] = part
-            weights = part.factor / one.share_on(one.valid)[kept]
-            own, which = np.unique(part.at, return_inverse=True)
-            adding = sparse.csr_array((weights, (which, np.flatnonzero(kept))), shape=(len(own), len(kept)))
-            self.members[own] += adding @ one.sums
+            self._add(
+                part.at,
+                part.factor / one.share_on(one.valid)[kept],
+                one.sums if kept.all() else one.sums[kept],
+            )
             one.sums = np.empty((0, 0))  # to free the memory
             if isinstance(one.whole, DirectionTile):
                 self._unwrap(part, one.means, rows.value[self.used], one.whole.turn)
+
+    def _add(self, at: Array, weights: Array, sums: Array) -> None:
+        sums *= weights[:, None]
+        if len(at) and (np.diff(at) == 1).all():  # one term for each row, as is usual
+            self.members[at[0] : at[-1] + 1] += sums
+        else:
+            np.add.at(self.members, at, sums)
 
     def _unwrap(self, part: _Part, means: Array, values: Array, turn: float) -> None:
         entries = part.matrix.tocoo()
