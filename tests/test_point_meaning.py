@@ -81,6 +81,7 @@ def test_each_variable_has_its_own_error_and_flags():
         ({}, {"t_bias": ([1.0], {})}, "t_bias"),
         ({}, {"depth": ([1.0], {})}, "depth"),
         ({}, {"time": ([0.0], HOURS), "time_offset": ([5.0], {"units": "s"})}, "time_offset"),
+        ({}, {"pres": ([1.0], {"units": "dbar"})}, "pres"),
         ({"Scale": 0.01}, {}, "t:Scale"),
         ({"UNITS": "degF"}, {}, "t:UNITS"),
     ],
@@ -233,3 +234,21 @@ def test_darts_heights_are_depths_in_the_sea():
         [100, "depth", "sea_water_temperature"],
         [100, "altitude", "air_temperature"],
     ]
+
+
+def test_a_file_with_no_reports_has_no_rows():
+    assert list(points(t=(np.zeros(0), {})).value) == []
+
+
+def test_a_role_that_the_format_lacks_is_not_passed_over():
+    with pytest.warns(UserWarning, match="variable=kind has no effect"):
+        points({"value": "t", "variable": "kind"}, t=([1.0], {}), kind=([1], {}))
+
+
+def test_inspect_refuses_a_grid_past_the_limits(capsys):
+    with netCDF4.Dataset("huge.nc", "w") as file:
+        for dim, size in {"member": 4, "y": 10**7, "x": 10**7}.items():
+            file.createDimension(dim, size)
+        for name, dims in {"lat": ("y", "x"), "lon": ("y", "x"), "t": ("member", "y", "x")}.items():
+            file.createVariable(name, "f4", dims, chunksizes=[1] * len(dims))
+    assert main(["inspect", "huge.nc"]) == 2 and "smaller region" in capsys.readouterr().err

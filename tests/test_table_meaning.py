@@ -110,6 +110,9 @@ def test_units_and_hemispheres_in_columns():
         ("depth,depth_datum", "3,seabed", "depth_datum"),
         ("date,hour", "2020-01-01,morning", "hour"),
         ("period", "6h", "period"),
+        ("QF,salt,QF", "1,35,4", "QF"),
+        ("date,start_time", "2020-01-01,06:00", "start_time"),
+        ("value_ATTRIBUTES", "G", "value_ATTRIBUTES"),
         ("flag", "Norway", "flag"),
     ],
 )

@@ -16,6 +16,7 @@ import numpy as np
 
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
+from .limits import check_limits
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
@@ -178,6 +179,7 @@ def run(arguments: argparse.Namespace) -> None:
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
         whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)
         for own in [slice(k, k + 1) for k in range(len(priors))] if whole else [slice(None)] * bool(priors):
+            check_limits(datasets[own], priors[own], arguments)
             prior, dimension = ensemble_in(datasets[own], priors[own], arguments.member_dim)
             if dimension and dimension not in prior.dims:
                 raise ValueError(f"{priors[own][0]} has no dimension {dimension}. Correct --member-dim.")

@@ -168,6 +168,7 @@ def _read(path: Path, asked: Asked) -> "DataFrame":
     if head.startswith(b"PAR1"):
         return frame_of(parquet_cells(path, asked), asked)
     if re.match(rb"\W*obs_sequence|.{4}obs_sequence", head, re.DOTALL):
+        _check_roles("DART", asked)
         return _amended(read_dart(path, asked), asked)
     if not is_netcdf(path):
         return frame_of(cells_in(table_lines(path, asked), asked), asked)
@@ -192,6 +193,20 @@ def _by_suffix(root: "Dataset") -> dict[str, "Dataset"]:
     return {group: type(root)(own) for group, own in groups.items()}
 
 
+_NAMEABLE = {  # the roles that the user can name in a format that describes itself
+    "CF points": "value lat lon time level error_std error_variance qc",
+    "IODA": "value lat lon time level error_std qc predictions",
+    "Argo profiles": "value",
+    "DART": "value qc",
+}
+
+
+def _check_roles(kind: str, asked: Asked) -> None:
+    for role, name in asked.columns.items():
+        if name and role not in ("ignore", *_NAMEABLE[kind].split()):
+            doubt(f"--column {role}={name} has no effect on a file of {kind}. Leave it out.")
+
+
 def _arrays(groups: Mapping[str, "Dataset"], asked: Asked) -> "DataFrame":
     pandas = require("pandas", "io")
     names = list(map(str, groups[""].variables))
@@ -203,6 +218,12 @@ def _arrays(groups: Mapping[str, "Dataset"], asked: Asked) -> "DataFrame":
         raise ValueError(
             f"which has all its variables in groups, such as {[*unused][0]}. Copy them to the root."
         )
+    _check_roles(kind, asked)
+    measured = [one for one in groups.get("ObsValue", groups[""]).data_vars.values() if one.ndim]
+    if measured and not any(one.size for one in measured):  # as a cycle with no reports leaves it
+        frame = pandas.DataFrame(columns=["lat", "lon", "value"], dtype=float).rename_axis("row")
+        frame.attrs["unused"] = {}
+        return frame.assign(variable="")
     try:
         if kind == "IODA":
             frames = ioda_rows(groups, asked)

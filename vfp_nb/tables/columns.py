@@ -153,7 +153,7 @@ def _scale(column: Column, unit: str) -> tuple[str, str]:
         positive = said[1].lower()
         unit = unit.replace(said[0], "")
     unit = without_notes(unit)
-    if " " in unit and parsed(unit) is None:
+    if unit and parsed(unit) is None:
         doubt(
             f"{column.name} is taken to be in the prior's unit, since {unit!r} is none. "
             "Give one with --units level=UNIT."
@@ -317,6 +317,9 @@ def _unused(cells: Cells, data: Mapping[str, object], asked: Asked) -> dict[str,
     left = [one for one in cells.qualifiers if one.name not in used]
     found = unsettled(left, cells.columns, asked) | cells.unused
     found |= unsettled_notes(cells.notes, "units" in data, "time" in data, asked)
+    if "cell_method" in data and "time" in data and "period" not in data:
+        clock = cells.columns.get("time")
+        found |= {f"{clock.name}:bounds": "attribute"} if clock and "bounds" in clock.attributes else {}
     for column in cells.columns.values():
         found |= odd_attributes(column.name, column.attributes)
     return found

@@ -63,6 +63,8 @@ def read_dart(path: Path, asked: Asked) -> "DataFrame":
     value = (asked.columns.get("value") or [*copies, "observation"][0]).replace(" ", "_")
     flags = [name for name in flags if not asked.ignores(name.replace("_", " ")) and not asked.ignores(name)]
     flag = (asked.columns.get("qc") or "").replace(" ", "_") or ["", *flags][-1]
+    if not copies and not asked.columns.get("value") and found.columns[1] == "linked_list":
+        raise ValueError("which holds the places of observations but no values. Give the obs_seq.out.")
     if absent := [name for name in (value, flag) if name and name not in found]:
         raise ValueError(f"found no copy called {absent[0]}. Name one with --column value=NAME or qc=NAME.")
     types = found["type"].astype(str)

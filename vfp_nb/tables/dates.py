@@ -28,6 +28,7 @@ class UnknownZone(ValueError):
 _PLACE = r"\b[A-Z][A-Za-z]+(/[A-Z][\w+-]+)+"
 _OFFSET = r"(?i)(?:UTC|GMT)? ?(?P<sign>[+-]?)(?!\d{3}$)(?P<hours>\d\d?)"  # three digits may count minutes
 _OFFSET += r"(?::?(?P<minutes>00|30|45)(?::00)?|(?P<share>\.\d+))?"
+_LOCAL_WORD = "local|([lecmpjkibh]|ak|ae|nz)[sd]t|[cw]es?t|mes?z"
 _WIDEST = 14 * 60  # minutes; no zone is further from UTC
 _LOCAL = r"(?i:\blocal\b)|\b(?!UT\b|GMT|DT\b)[A-Z]{1,3}T\b|\bMES?Z\b"
 
@@ -65,6 +66,8 @@ def _stated_zone(cells: Cells, asked: Asked) -> str:
     """The zone that the user or the header gives to all rows."""
     if "time" in asked.units and " since " not in asked.units["time"]:
         said = [asked.units["time"]]
+        if not re.search(rf"(?i:\b(UTC?|GMT|Z)\b|yy)|^[+-]\d|{_PLACE}", said[0]):
+            return said[0]
     else:
         own = [cells.columns[role] for role in ("clock", "hour", "time") if role in cells.columns]
         said = [text for column in own for text in (*column.brackets, column.unit)]
@@ -88,7 +91,7 @@ def _zoned(cells: Cells, asked: Asked, day: Column, fields: Array, offsets: Arra
         offsets[own] = found
         fields[own & np.isnan(offsets)] = np.nan
     names = [cells.columns[role].name for role in ("time", "clock") if role in cells.columns]
-    says_local = any({"local", "lst", "ldt"} & set(words_of(name)) for name in names)
+    says_local = any(re.fullmatch(_LOCAL_WORD, word) for name in names for word in words_of(name))
     if (local & (zones == "")).any() and (says_local or column) and "time" not in asked.units:
         doubt(f"Some of {day.name} have no zone, and are taken as UTC. Give it as --units time=UTC+9.")
     return in_utc(fields, offsets)
@@ -96,6 +99,8 @@ def _zoned(cells: Cells, asked: Asked, day: Column, fields: Array, offsets: Arra
 # %% ../../nbs/api/tables/dates.ipynb #b700265f
 def _clocks(column: Column) -> list[str]:
     """Times of day, with colons if they were digits alone."""
+    if all(":" in cell for cell in column.cells):
+        return list(column.cells)
     cells = ["" if cell.lower() in MISSING else cell for cell in column.cells]
     stated = re.search(r"(?i)hhmm(ss)?|hrmn", f"{column.name} {column.unit}")
     width = max([len(stated[0]) if stated else 0, *(len(cell) for cell in cells if cell.isdigit())])
@@ -142,15 +147,17 @@ def _time_of_day(cells: Cells, fields: Array) -> Column | None:
     if np.nan_to_num(fields[:, 3:]).any():
         return None
     for one, column in cells.left("time"):
-        if one.sure and not {"date", "doy"} & set(words_of(one.name)):
-            if not _is_clock(column):
-                cells.unused[one.name] = "time of day"
-                continue
+        if {"date", "doy"} & set(words_of(one.name)):
+            continue
+        fits = _is_clock(column)
+        if one.sure and fits:
             cells.columns["clock"] = column
             minutes = cells.columns.get("minute")
             if minutes and max(map(len, column.cells), default=0) <= 2:
                 return replace(column, cells=[f"{h}:{m:0>2}" for h, m in zip(column.cells, minutes.cells)])
             return column
+        if one.sure or fits:
+            cells.unused[one.name] = "time of day"
     return None
 
 # %% ../../nbs/api/tables/dates.ipynb #70e54caa

@@ -6,6 +6,7 @@ __all__ = ['verdict', 'flag_text', 'meanings_of', 'tells_quality', 'Flags', 'rej
 # %% ../../nbs/api/tables/flags.ipynb #25552daf
 import re
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -25,6 +26,7 @@ _BAD += "|erroneous|error|wrong|outlier|spike|unusable|low quality|no data|out o
 _ADVICE = "Say which flags are good with --accept, or ignore them with --column qc=."
 
 
+@cache
 def verdict(meaning: str) -> bool | None:
     """Whether a flag's meaning is good, or None if that is not known."""
     text = " ".join(re.findall(r"[^\W\d_]+", meaning.lower()))

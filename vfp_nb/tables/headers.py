@@ -168,6 +168,7 @@ def gathered(
     names = [name for name in header if name and not asked.ignores(name)]
     used = {role: own.name for role, own in columns.items() if "predicted" not in role}
     found = qualifiers_of(names, used, network.harmless)
+    found = [one._replace(sure=one.sure and names.count(one.name) == 1) for one in found]
     if attributes:
         found = ancillaries_of({name: attributes[name] for name in names}, used, found)
     return Cells(columns, {one: read(header.index(one.name)) for one in found}, network)
@@ -308,7 +309,8 @@ def _body(
         rows[number] = cells
     if rows and _is_summary(rows[last := next(reversed(rows))], rows.values(), places):
         doubt(
-            f"Line {last} starts with {rows.pop(last)[0]!r}, and is left out as a summary. Delete or rename it."
+            f"Line {last} starts with {rows.pop(last)[0]!r}, and is left out as a summary. "
+            "Delete or rename it."
         )
     if len(rows) + 1 < len(lines) - start or lines[-1]:  # some line was skipped
         rows = _with_marked(rows, _marked_rows(lines, start, separator, width, places))

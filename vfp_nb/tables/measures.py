@@ -23,7 +23,7 @@ _METHODS = {
 }
 _NOTE = "|".join(_METHODS.values())
 _NOTE += "|hourly|daily|weekly|monthly|annual|yearly|total|instantaneous|raw|observed|measured|estimated"
-_NOTE += r"|corrected|calibrated|approx\.?"
+_NOTE += r"|nominal|corrected|calibrated|approx\.?"
 _NOTE += r"|(at )?([2-9]|[1-9]\d+)[ -]?(m|h|hr|hours?|min|minutes?|days?)(?![\w/ ]*[-/])"
 
 
@@ -61,7 +61,7 @@ def names_instruments(cells: Collection[str]) -> bool:
     labels -= {"1"}
     unknown = {cell for cell in cells if parsed(cell) is None}
     clear = [cell for cell in set(cells) - labels - unknown if len(cell) > 1 and not cell[-1].isdigit()]
-    return not clear and (bool(labels) or len(unknown) > 1)
+    return bool(labels) and not clear
 
 # %% ../../nbs/api/tables/measures.ipynb #efe8e760
 _ERROR_WORDS = (

@@ -75,13 +75,8 @@ def _unragged(dataset: "Dataset") -> "Dataset":
     return dataset
 
 # %% ../../nbs/api/tables/points.ipynb #327a9c73
-def _attributes(catalog: Catalog, name: str) -> dict[str, Mapping[str, object]]:
-    """Those of the variables that have an entry for each value of `name`."""
-    return {one: catalog.variables[one].attrs for one in catalog.fitting(catalog.extent(name))}
-
-
 def _qualifiers(catalog: Catalog, used: Mapping[str, str], network: Network) -> list[Qualifier]:
-    fitting = _attributes(catalog, used["value"])
+    fitting = catalog.fitting(catalog.extent(used["value"]))
     found = qualifiers_of([one for one in fitting if one not in catalog.bounds], used, network.harmless)
     everyone = {name: one.attrs for name, one in catalog.variables.items()}
     found = ancillaries_of(everyone, used, found)
@@ -118,6 +113,8 @@ def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
         )
         seconds = seconds_of(in_utc(*local_fields(column)), "standard")
         return texts[0], variable(own.dims, seconds.reshape(own.shape)), "standard"
+    if absent := [one for one in catalog.named.get("time", []) if not is_clock(catalog, one)]:
+        raise ValueError(f"{absent[0]} has no unit such as 'days since 2000-01-01'. Name another time.")
     if (found := times_of(catalog, name)) is None:
         return None
     dims, times = found
@@ -144,7 +141,9 @@ def _finer_clocks(catalog: Catalog, name: str, time: Part) -> list[str]:
     """The times that vary along more dimensions than the one that is used."""
     reach = -1 if time is None else np.ndim(time)
     clocks = [
-        one for one in _attributes(catalog, name) if is_clock(catalog, one) and one not in catalog.bounds
+        one
+        for one in catalog.fitting(catalog.extent(name))
+        if is_clock(catalog, one) and one not in catalog.bounds
     ]
     return [one for one in clocks if len(catalog.extent(one)) > reach]
 
@@ -182,6 +181,11 @@ def _level_name(catalog: Catalog, name: str) -> str | None:
     )
 
 
+def _in_decibars(catalog: Catalog, name: str) -> list[str]:
+    others = [one for one in catalog.fitting(catalog.extent(name)) if one != name]
+    return [one for one in others if conversion(unit_of(catalog.variables[one]) or "1", "dbar") == (1, 0)]
+
+
 def _served(catalog: Catalog, name: str, asked: Asked, network: Network) -> dict[str, list[str]]:
     """The variables that the user or the network gives to `name`, by their roles."""
     found = network.companions(name, catalog.fitting(catalog.extent(name)))
@@ -216,9 +220,11 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
         said = f"{errors[0]} (variance)" if served.get("error_variance") else errors[0]
         parts |= errors_of(said, catalog.read(errors[0]), value)
         used["error_std"] = errors[0]
-    listed = {one for own in used.values() for one in catalog.attribute(own, "ancillary_variables").split()}
     flags = served.get("qc", [one.name for one in found if one.kind == "flag" and one.sure])
-    required = listed | {*served.get("qc", []), f"{name}_qc", f"{name}_flag"}
+    own_flags = [
+        one.name for one in found if one.role == "value" and re.search("(?i)_(qc|flags?)$", one.name)
+    ]
+    required = {*served.get("qc", []), *own_flags}
     tests = {one: catalog.variables[one].squeeze() for one in flags}
     parts["rejected"], unused = flags_of(tests, asked, network, set(flags) - required)
     taken = {*flags, *(one for own in served.values() for one in own)}
@@ -227,6 +233,8 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
         unused |= dict.fromkeys(errors[1:], "further error")
     if "time" not in asked.columns:
         unused |= dict.fromkeys(_finer_clocks(catalog, name, parts.get("time")), "time")
+    if "level" not in {*used, *asked.columns}:
+        unused |= dict.fromkeys(_in_decibars(catalog, name), "pressure in the sea")
     for own in used.values():
         unused |= odd_attributes(own, catalog.variables[own].attrs)
     frame = rows_of(name, value, parts, network)
@@ -240,6 +248,8 @@ def _measured(
     """The placed variables that are not there to serve others."""
     serving = {one for role, one in asked.columns.items() if role != "value"}
     for name, places in placed.items():
+        if name in serving:
+            continue
         variable = catalog.variables[name]
         if {"axis", "positive", "cf_role"} & set(variable.attrs) or tells_quality(variable.attrs):
             serving.add(name)

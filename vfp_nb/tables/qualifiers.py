@@ -5,6 +5,7 @@ __all__ = ['words_of', 'Qualifier', 'qualifiers_of', 'ancillaries_of', 'odd_attr
 
 # %% ../../nbs/api/tables/qualifiers.ipynb #68308953
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from typing import NamedTuple
@@ -36,6 +37,7 @@ _KINDS = {
     ),
     "correction": _Kind("value", "", "scale|factor|multiplier|offset|bias|correction|adjusted|corrected"),
     "status": _Kind("value", "", "status|valid|validity|bad|suspect|outlier|rejected"),
+    "remark": _Kind("value", "", "attributes"),
     "depth": _Kind("level", "", "depth"),
     "reference": _Kind("level", "", "datum|kind|positive"),
     "part of a position": _Kind("lat", "", "min|minutes|sec|seconds"),
@@ -51,8 +53,8 @@ _ROLES = {  # the columns that a kind can qualify; other kinds qualify any
     "reference": ("level",),
 }
 _NEEDS_OWNER = "zone|offset|delta|cd|q|control|level|agg|hours|measure|dir|direction|ref|standard|total|kind"
-_NEEDS_OWNER += "|min|minutes|sec|seconds|day|local|utc|gmt|positive|datum"
-_FILLERS = {*"of code va data sample sampling sensor m cm ft km c f k degc degf deg".split()}
+_NEEDS_OWNER += "|min|minutes|sec|seconds|day|local|utc|gmt|positive|datum|attributes"
+_FILLERS = {*"of is code va data sample sampling sensor m cm ft km c f k degc degf deg".split()}
 
 
 @cache
@@ -63,7 +65,8 @@ def words_of(name: str) -> tuple[str, ...]:
     return tuple(word for word in words if word not in _FILLERS) or tuple(words)
 
 
-def _kind_of(words: Iterable[str], role: str | None) -> tuple[str, bool] | None:
+@cache
+def _kind_of(words: tuple[str, ...], role: str | None) -> tuple[str, bool] | None:
     """What some words say of a column in `role`, or alone if that is None, and whether they say only that."""
     text = " ".join(words)
     if role is None and re.fullmatch(_NEEDS_OWNER, text):
@@ -89,9 +92,12 @@ class Qualifier(NamedTuple):
 def qualifiers_of(names: Collection[str], used: Mapping[str, str], harmless: str = "") -> list[Qualifier]:
     """Those of `names` that may bear on the columns in use, which `used` gives by their roles."""
     owners = {frozenset([word]): role for role in used for word in SYNONYMS.get(role, ())}
+    owners |= {frozenset([word]): "lat" for word in ("position", "pos", "location")}
     owners |= {frozenset(words_of(name)): "" for name in names}
     owners |= {frozenset(words_of(name)): role for role, name in used.items()}
-    longest_first = sorted(filter(None, owners), key=lambda own: (-len(own), not owners[own]))
+    by_word = defaultdict(list)  # so that a name is compared with few others
+    for own in filter(None, owners):
+        by_word[min(own)].append(own)
     found = []
     for name in names:
         if name in used.values() or re.fullmatch(harmless, name):
@@ -99,8 +105,9 @@ def qualifiers_of(names: Collection[str], used: Mapping[str, str], harmless: str
         words = words_of(name)
         whole = frozenset(words)
         alone = _kind_of(words, None)
-        for own in (own for own in longest_first if own < whole):
-            if said := _kind_of((word for word in words if word not in own), owners[own]):
+        inside = [own for word in dict.fromkeys(words) for own in by_word[word] if own < whole]
+        for own in sorted(inside, key=lambda own: (-len(own), not owners[own])):
+            if said := _kind_of(tuple(word for word in words if word not in own), owners[own]):
                 if owners[own]:
                     found.append(Qualifier(name, said[0], owners[own], said[1]))
                 if owners[own] or not (alone and alone[1]):
@@ -131,8 +138,10 @@ def _kind_by_attributes(name: str, attributes: _Attributes) -> str:
     return "flag" if said and said[0] == "flag" else "ancillary variable"
 
 
-def _owner_by_prefix(name: str, names: Iterable[str]) -> str | None:
-    return max((one for one in names if name.lower().startswith(f"{one.lower()}_")), key=len, default=None)
+def _owner_by_prefix(name: str, names: Mapping[str, str]) -> str | None:
+    """The longest of `names`, which are keyed in lower case, that starts `name`."""
+    prefixes = [name[:k].lower() for k, letter in enumerate(name) if letter == "_"]
+    return next((names[one] for one in reversed(prefixes) if one in names), None)
 
 
 def ancillaries_of(
@@ -141,12 +150,13 @@ def ancillaries_of(
     """The qualifiers that were found by their names, corrected by what the attributes say."""
     listed = {name: str(own.get("ancillary_variables", "")).split() for name, own in variables.items()}
     claimed = {one for own in listed.values() for one in own}
+    owners = {name.lower(): name for name, own in variables.items() if "flag_meanings" not in own}
     roles = {name: role for role, name in used.items()}
     found = {one.name: one for one in by_name if one.name not in claimed}
     for name, own in variables.items():
         if name in claimed or name in roles or not tells_quality(own):
             continue
-        owner = _owner_by_prefix(name, (one for one in variables if "flag_meanings" not in variables[one]))
+        owner = _owner_by_prefix(name, owners)
         if owner in roles:
             found[name] = Qualifier(name, "flag", roles[owner], True)
         elif name in found:
