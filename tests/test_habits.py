@@ -1,0 +1,225 @@
+"""Priors in the manner of known models, and attributes that are used or named."""
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+from lookalikes import DOWN, command, matched, members
+
+import vfp_nb as vfp
+from vfp_nb.grids.doubts import doubts
+from vfp_nb.grids.layout import Layout
+
+pytestmark = pytest.mark.filterwarnings("error::vfp_nb.grids.doubts.InputWarning")
+
+FLAT = members(0).t.mean("member").round()
+
+
+def along(dim, values, **attrs):
+    return xr.DataArray(np.array(values, float), dims=dim, attrs=attrs)
+
+
+def predicted(prior, options=None, **columns):
+    """What the prior predicts for one row, and the warnings."""
+    table = {"lat": [2.0], "lon": 2.0, "value": 0.0, "error_std": 1e6} | columns
+    with doubts() as said:
+        rows = vfp.analyze_dataset(prior, table, "ETKF", **(options or {})).observations
+    return rows.prior[0], " ".join(said)
+
+
+def at(level, kind="depth", unit="m"):
+    return {"level": level, "level_kind": kind, "level_units": unit}
+
+
+def on(axis):
+    """A field that holds its own coordinate."""
+    return members(axis).assign_coords({axis.dims[0]: axis})
+
+
+def test_a_habit_completes_what_is_read_and_not_what_is_returned():
+    prior = members(5, "T", units="K", description="perturbation potential temperature (theta-t0)")
+    field = Layout(prior, member_dim="member").fields["T"]
+    assert (field.standard_name, field.offset) == ("air_potential_temperature", 300)
+    grid = vfp.Gridded(prior)
+    assert set(grid.restore(grid.ensemble)["T"].attrs) == set(prior["T"].attrs) == {"units", "description"}
+
+
+def test_wrf_heights_above_the_sea_and_above_the_ground():
+    interfaces = (along("bottom_top_stag", [700, 800, 1000, 1400]) + FLAT) * 9.80665
+    prior = members(along("bottom_top", [750, 900, 1200])).assign(HGT=700 + FLAT)
+    prior = prior.assign(PH=(interfaces / 10).assign_attrs(units="m2 s-2"))
+    prior = prior.assign(PHB=(0.9 * interfaces).assign_attrs(units="m2 s-2"))
+    assert predicted(prior, **at(850, "altitude")) == (pytest.approx(850), "")
+    assert predicted(prior, **at(100, "height above ground")) == (pytest.approx(800), "")
+
+
+@pytest.mark.parametrize(
+    ("middles", "edges", "options"),
+    [("nVertLevels", "nVertLevelsP1", {}), ("layer", "edge", {"coordinates": {"level": "zgrid"}})],
+)
+def test_levels_on_interfaces(middles, edges, options):
+    prior = members(along(middles, [50, 200, 500]))
+    prior["zgrid"] = (along(edges, [0, 100, 300, 700]) + FLAT).assign_attrs(units="m")
+    assert predicted(prior, options, **at(150, "altitude")) == (pytest.approx(150), "")
+
+
+@pytest.mark.parametrize("form", [1, 2])
+def test_roms_levels_without_formula_terms(form):
+    s = along("s_rho", [-0.8, -0.2])
+    right = [20 * s + 80 * -(s**2), 100 * (20 * s - 100 * s**2) / 120][form - 1]
+    prior = members(right).assign(Cs_r=-(s**2), zeta=FLAT, h=100 + FLAT, hc=20.0, Vtransform=form)
+    assert predicted(prior.assign_coords(s_rho=s), **at(30)) == (pytest.approx(-30), "")
+
+
+def mom6(kind):
+    return on(along("Layer", [5, 50, 500], units="meter", positive="up", long_name=f"Layer {kind}"))
+
+
+def test_mom6_layers():
+    assert predicted(mom6("pseudo-depth, -z*"), **at(30)) == (pytest.approx(30), "")
+    value, said = predicted(mom6("z-rho"), **at(30))
+    assert value == pytest.approx(30) and "nominal" in said
+    thickness = (along("Layer", [20, 20, 100]) + FLAT).assign_attrs(units="m")
+    assert predicted(mom6("z-rho").assign(h=thickness), **at(30)) == (pytest.approx(50), "")
+
+
+@pytest.mark.parametrize(
+    ("axis", "right"),
+    [(along("depth", [5, 50], units="m", positive="up"), 30), (along("z", [-5, -50], **DOWN), -30)],
+)
+def test_a_sign_that_contradicts_the_values_is_named(axis, right):
+    value, said = predicted(on(axis), **at(30))
+    assert value == pytest.approx(right) and "positive=" in said
+
+
+@pytest.mark.parametrize(
+    ("axis", "row"),
+    [
+        (along("height", [1, 2, 3], standard_name="height", long_name="generalized_height"), at(2, "height", "")),
+        (along("height", [1, 5, 9], standard_name="height", long_name="generalized_height"), at(2, "height")),
+        (along("height", [3, 2, 1]), at(2, "height")),
+        (along("lev", [1, 60, 137], long_name="model_level_number"), at(100, "pressure", "hPa")),
+        (along("lev", range(1, 73), units="hPa"), at(50, "pressure", "hPa")),
+    ],
+)
+def test_level_numbers_are_not_taken_for_heights_or_pressures(axis, row):
+    with pytest.raises(ValueError, match="only level numbers"):
+        predicted(on(axis), **row)
+    assert predicted(on(axis), level=2) == (pytest.approx(2), "")
+
+
+@pytest.mark.parametrize("axis", [along("depth", [1, 2, 3]), along("lev", [1, 5, 20])])
+def test_what_may_be_level_numbers_gets_a_warning(axis):
+    value, said = predicted(on(axis), **at(2, "depth", ""))
+    assert value == pytest.approx(2) and "unit" in said
+
+
+def test_a_field_of_pressures_is_found_by_its_standard_name():
+    pressure = along("height", [2e4, 5e4, 9e4]) + 100 * FLAT.lat + FLAT
+    prior = members(pressure).assign(pfull=pressure.assign_attrs(standard_name="air_pressure", units="Pa"))
+    assert predicted(prior, **at(700, "pressure", "hPa")) == (pytest.approx(7e4), "")
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "values", "date", "right"),
+    [
+        ("day as %Y%m%d.%f", "standard", [20001231.75, 20010101.25], "2001-01-01T03:00", 0.75),
+        ("day as %Y%m%d.%f", "360_day", [20000229, 20000301], "2000-02-30", 0.5),
+        ("month as %Y%m.%f", "standard", [200012, 200102.5], "2001-01-01", 31 / 76),
+        ("year as %Y.%f", "noleap", [2000, 2001], "2000-02-01", 31 / 365),
+    ],
+)
+def test_an_absolute_time_axis(units, calendar, values, date, right):
+    prior = members(along("time", [0, 1])).assign_coords(time=along("time", values, units=units, calendar=calendar))
+    assert predicted(prior, time=date) == (pytest.approx(right), "")
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"units": "day as %Y%m%d.%f"}, {"units": "days since 2000-1-1", "month_lengths": [30] * 12}]
+)
+def test_a_time_that_is_not_understood_is_named(attrs):
+    prior = members(along("time", [0, 1])).assign_coords(time=along("time", [20001301, 20001302], **attrs))
+    with pytest.raises(ValueError, match="calendar"):
+        predicted(prior, time="2000-01-01")
+    assert "not understood" in predicted(prior.isel(time=[0]), time="2000-01-01")[1]
+
+
+@pytest.mark.parametrize("decoded", [False, True])
+@pytest.mark.parametrize("axis", ["time", "step"])
+def test_the_cells_of_a_time_or_a_step(axis, decoded):
+    start = "hours since 1970-01-02"
+    ends = along(axis, [6, 12], units=start if axis == "time" else "hours", bounds="cells")
+    prior = members(ends, cell_methods=f"lat: lon: mean {axis}: sum (interval: 1 h)").assign_coords({axis: ends})
+    prior["cells"] = (axis, "nv"), [[0, 6], [6, 12]]
+    if axis == "step":
+        prior = prior.assign_coords(time=((), 0, {"units": start}))
+    prior = xr.decode_cf(prior, decode_timedelta=True) if decoded else prior
+    field = Layout(prior, member_dim="member").fields["t"]
+    np.testing.assert_array_equal(field.time_bounds / 3600, [[24, 30], [30, 36]])
+    assert field.cell_methods == {"lat": "mean", "lon": "mean", "time": "sum"}
+
+
+@pytest.mark.parametrize("limits", [np.int16([0, 255]), np.int8([0, -2])])
+@pytest.mark.parametrize("apart", [False, True])
+def test_bytes_that_are_unsigned_by_their_valid_range(limits, apart, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    codes = np.rint(20 * members(1.5 + 2 * FLAT.lat + FLAT).t).astype("u1").transpose("member", ...)
+    parts = list(codes) if apart else [codes]
+    for k, part in enumerate(parts):
+        attrs = {"valid_range": limits, "scale_factor": np.float32(0.5)}
+        xr.DataArray(part.values.view("i1"), part.coords, part.dims, "t", attrs).to_netcdf(f"m{k}.nc")
+    names = [f"m{k}.nc" for k in range(len(parts))]
+    assert command(names, "lat,lon,value,error_std\n3,2,85,0.01\n", "--method", "ETKF", "--strict") == 0
+    for path in tmp_path.glob("out*.nc"):
+        with netCDF4.Dataset(path) as file:
+            file.set_auto_maskandscale(False)
+            written = 0.5 * file["t"][:].view("u1")
+        np.testing.assert_allclose(written, 25 + 20 * np.indices(written.shape)[-2], atol=0.5)
+
+
+def with_a_block_of_land(value):
+    lat, lon = np.indices((5, 5), dtype=float)
+    lat[3:, 3:] = lon[3:, 3:] = np.nan
+    prior = members(10).drop_vars(["lat", "lon"]).rename(lat="yh", lon="xh")
+    prior.t[:, 3:, 3:] = value
+    return prior.assign_coords(geolat=(("yh", "xh"), lat), geolon=(("yh", "xh"), lon))
+
+
+def test_points_with_no_position_are_land_if_the_members_agree():
+    table = {"lat": [1], "lon": [1], "value": 11}
+    found = vfp.analyze_dataset(with_a_block_of_land(0), table, "ETKF", error_std=1e-3, radius_km=300).dataset
+    np.testing.assert_allclose(found.t[:, 1, 1], 11, atol=0.01)
+    assert not found.t[:, 3:, 3:].any()
+    varied = with_a_block_of_land(np.linspace(-1, 1, 6)[:, None, None])
+    np.testing.assert_allclose(vfp.analyze_dataset(varied, table, error_std=1e-3).dataset.t[:, 4, 4], 1, atol=0.01)
+    with pytest.raises(ValueError, match="give no position"):
+        vfp.analyze_dataset(varied, table, error_std=1, radius_km=300)
+
+
+@pytest.mark.parametrize(
+    "attrs", [{"flag_values": [0, 1]}, {"standard_name": "soil_type"}, {"description": "LAND USE CATEGORY"}]
+)
+def test_categories_are_analysed_only_on_request(attrs):
+    prior = members(10).merge(members(0, "kind", **attrs))
+    assert vfp.Gridded(prior).variables == ["t"]
+    with pytest.warns(UserWarning, match="kind holds categories"):
+        assert vfp.Gridded(prior, "kind").variables == ["kind"]
+
+
+@pytest.mark.parametrize(
+    ("attrs", "word"),
+    [
+        ({"cell_methods": "area: mean where sea time: point", "cell_measures": "area: absent"}, ""),
+        ({"cell_methods": "area:mean depth:sum"}, "depth: sum"),
+        ({"cell_methods": "area: mean where sea_ice over sea"}, "sea_ice over sea"),
+        ({"standard_name": "air_temperature standard_error"}, "standard_error"),
+        ({"ancillary_variables": "quality"}, "quality"),
+        ({"grid_mapping": "rotated_pole"}, "rotated_pole"),
+        ({"geometry": "basins"}, "geometry"),
+    ],
+)
+def test_an_attribute_that_is_not_used_is_named(attrs, word):
+    prior = members(1, **attrs).assign(quality=FLAT.astype(int).assign_attrs(flag_meanings="good bad"))
+    said = predicted(prior)[1]
+    assert word in said and bool(said) == bool(word)
+    assert matched(prior).prior[0] == pytest.approx(1)
