@@ -106,8 +106,7 @@ def regions(localization: Localization, coords: Array | None, at_observations: b
 
 def beyond_taper(localization: Localization, coords: Array) -> Array:
     """Which variables are beyond the taper of every point of `coords`, by a search that is not kept."""
-    tree = Geometry.of(localization, coords).tree
-    return np.asarray(tree.query(Geometry.of(localization).points, distance_upper_bound=2 - 1e-9)[0] > 2)
+    return Geometry.of(localization).beyond(Geometry.of(localization, coords))
 
 
 def out_of_reach(localization: Localization, coords: Array | None) -> Array:

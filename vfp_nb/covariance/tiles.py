@@ -13,7 +13,7 @@ from ..core.ensemble import Array
 from ..core.lanes import LANES
 from ..core.resources import bounded_map
 from ..core.runtime import inner_kernel, kernel
-from .localization import Geometry
+from .localization import EVERY_LEVEL, Geometry
 
 # %% ../../nbs/api/covariance/tiles.ipynb #38645f10
 @inner_kernel
@@ -145,8 +145,9 @@ def _search(places: Array, observed: Array, box: Array, starts: Array, which: Ar
 
 
 def _periods(geometry: Geometry) -> Array:
+    """The period of each axis. An open one closes at `EVERY_LEVEL`, which is thus no distance from any."""
     box = np.zeros(geometry.points.shape[1]) if geometry.box is None else geometry.box
-    return np.where(box > 0, box, np.inf)
+    return np.where(box > 0, box, EVERY_LEVEL)
 
 
 def tiles_of(places: Geometry, observed: Geometry) -> Iterator[Tiles]:
