@@ -128,10 +128,12 @@ class VerticalCoordinate:
 
     def of_rows(self, level: Array, lat: Array, lon: Array, by_transform: bool) -> Array:
         """The levels of rows that bring their own predictions, for a method that is a transform or not."""
+        if by_transform:
+            return np.where(np.isnan(level), np.inf, level)
         if np.isnan(level).any():
             doubt(
-                "Rows with predictions and no level are localized at the surface. Give them a level, "
-                "or leave out --level-radius."
+                "This method localizes rows with predictions and no level at the surface. Give them a level, "
+                "or use GVFP or ETKF, in which they reach all levels."
             )
         return self.completed(level, lat, lon)
 
