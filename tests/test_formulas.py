@@ -27,7 +27,9 @@ SEA = {"s": S, "eta": TIDE, "depth": FLOOR, "depth_c": 20.0}
 
 
 def ocean_s(t):
-    c = (1 - t.b) * sinh(t.a * t.s) / sinh(t.a) + t.b * (tanh(t.a * (t.s + 0.5)) / (2 * tanh(0.5 * t.a)) - 0.5)
+    c = (1 - t.b) * sinh(t.a * t.s) / sinh(t.a) + t.b * (
+        tanh(t.a * (t.s + 0.5)) / (2 * tanh(0.5 * t.a)) - 0.5
+    )
     return t.eta * (1 + t.s) + t.depth_c * t.s + (t.depth - t.depth_c) * c
 
 
@@ -123,10 +125,14 @@ def levels_of(prior, scale):
 
 @pytest.mark.parametrize(("standard", "terms", "text"), FORMULAS, ids=[one[0] for one in FORMULAS])
 def test_every_formula(standard, terms, text):
-    whole = {term: (one + 0 * S + 0 * PLANE).transpose("k", "lat", "lon").values for term, one in terms.items()}
+    whole = {
+        term: (one + 0 * S + 0 * PLANE).transpose("k", "lat", "lon").values for term, one in terms.items()
+    }
     right = np.empty((4, 5, 5))
     for point in np.ndindex(right.shape):
-        right[point] = text(SimpleNamespace(k=point[0] + 1, **{term: one[point] for term, one in whole.items()}))
+        right[point] = text(
+            SimpleNamespace(k=point[0] + 1, **{term: one[point] for term, one in whole.items()})
+        )
     scale = Scale("pressure", "Pa") if {"ps", "p0"} & set(terms) else Scale("altitude", "m")
     with doubts() as said:
         np.testing.assert_allclose(levels_of(prior_on(standard, terms), scale), right, rtol=1e-12)

@@ -95,7 +95,10 @@ def test_a_sign_that_contradicts_the_values_is_named(axis, right):
 @pytest.mark.parametrize(
     ("axis", "row"),
     [
-        (along("height", [1, 2, 3], standard_name="height", long_name="generalized_height"), at(2, "height", "")),
+        (
+            along("height", [1, 2, 3], standard_name="height", long_name="generalized_height"),
+            at(2, "height", ""),
+        ),
         (along("height", [1, 5, 9], standard_name="height", long_name="generalized_height"), at(2, "height")),
         (along("height", [3, 2, 1]), at(2, "height")),
         (along("lev", [1, 60, 137], long_name="model_level_number"), at(100, "pressure", "hPa")),
@@ -114,6 +117,21 @@ def test_what_may_be_level_numbers_gets_a_warning(axis):
     assert value == pytest.approx(2) and "unit" in said
 
 
+@pytest.mark.parametrize("name", ["ref full pressure level", "hybrid level at midpoints (1000*(A+B))"])
+def test_nominal_pressures_get_a_warning(name):
+    value, said = predicted(
+        on(along("lev", [500, 900], units="mb", long_name=name)), **at(700, "pressure", "hPa")
+    )
+    assert value == pytest.approx(700) and "true ones" in said
+
+
+def test_hybrid_coefficients_that_are_listed_for_all_levels():
+    attrs = {"standard_name": "hybrid_sigma_pressure", "formula_terms": "ap: hyam b: hybm ps: aps"}
+    prior = members(along("lev", [5.2e4, 9.1e4])).assign_coords(lev=along("lev", [2, 3], **attrs))
+    prior = prior.assign(hyam=("nhym", [3e3, 2e3, 1e3]), hybm=("nhym", [0, 0.5, 0.9]), aps=1e5 + FLAT)
+    assert predicted(prior, **at(700, "pressure", "hPa")) == (pytest.approx(7e4), "")
+
+
 def test_a_field_of_pressures_is_found_by_its_standard_name():
     pressure = along("height", [2e4, 5e4, 9e4]) + 100 * FLAT.lat + FLAT
     prior = members(pressure).assign(pfull=pressure.assign_attrs(standard_name="air_pressure", units="Pa"))
@@ -130,7 +148,9 @@ def test_a_field_of_pressures_is_found_by_its_standard_name():
     ],
 )
 def test_an_absolute_time_axis(units, calendar, values, date, right):
-    prior = members(along("time", [0, 1])).assign_coords(time=along("time", values, units=units, calendar=calendar))
+    prior = members(along("time", [0, 1])).assign_coords(
+        time=along("time", values, units=units, calendar=calendar)
+    )
     assert predicted(prior, time=date) == (pytest.approx(right), "")
 
 
@@ -149,7 +169,9 @@ def test_a_time_that_is_not_understood_is_named(attrs):
 def test_the_cells_of_a_time_or_a_step(axis, decoded):
     start = "hours since 1970-01-02"
     ends = along(axis, [6, 12], units=start if axis == "time" else "hours", bounds="cells")
-    prior = members(ends, cell_methods=f"lat: lon: mean {axis}: sum (interval: 1 h)").assign_coords({axis: ends})
+    prior = members(ends, cell_methods=f"lat: lon: mean {axis}: sum (interval: 1 h)").assign_coords(
+        {axis: ends}
+    )
     prior["cells"] = (axis, "nv"), [[0, 6], [6, 12]]
     if axis == "step":
         prior = prior.assign_coords(time=((), 0, {"units": start}))
@@ -177,21 +199,26 @@ def test_bytes_that_are_unsigned_by_their_valid_range(limits, apart, tmp_path, m
         np.testing.assert_allclose(written, 25 + 20 * np.indices(written.shape)[-2], atol=0.5)
 
 
-def with_a_block_of_land(value):
+def with_a_block_of_land(value, position):
     lat, lon = np.indices((5, 5), dtype=float)
-    lat[3:, 3:] = lon[3:, 3:] = np.nan
+    lat[3:, 3:] = lon[3:, 3:] = position
     prior = members(10).drop_vars(["lat", "lon"]).rename(lat="yh", lon="xh")
     prior.t[:, 3:, 3:] = value
     return prior.assign_coords(geolat=(("yh", "xh"), lat), geolon=(("yh", "xh"), lon))
 
 
-def test_points_with_no_position_are_land_if_the_members_agree():
+@pytest.mark.parametrize("position", [np.nan, -1])
+def test_points_with_no_position_are_land_if_the_members_agree(position):
     table = {"lat": [1], "lon": [1], "value": 11}
-    found = vfp.analyze_dataset(with_a_block_of_land(0), table, "ETKF", error_std=1e-3, radius_km=300).dataset
+    found = vfp.analyze_dataset(
+        with_a_block_of_land(0, position), table, "ETKF", error_std=1e-3, radius_km=300
+    ).dataset
     np.testing.assert_allclose(found.t[:, 1, 1], 11, atol=0.01)
     assert not found.t[:, 3:, 3:].any()
-    varied = with_a_block_of_land(np.linspace(-1, 1, 6)[:, None, None])
-    np.testing.assert_allclose(vfp.analyze_dataset(varied, table, error_std=1e-3).dataset.t[:, 4, 4], 1, atol=0.01)
+    varied = with_a_block_of_land(np.linspace(-1, 1, 6)[:, None, None], position)
+    np.testing.assert_allclose(
+        vfp.analyze_dataset(varied, table, error_std=1e-3).dataset.t[:, 4, 4], 1, atol=0.01
+    )
     with pytest.raises(ValueError, match="give no position"):
         vfp.analyze_dataset(varied, table, error_std=1, radius_km=300)
 

@@ -25,9 +25,12 @@ SCALE = {"scale_factor_at_projection_origin": 0.9}
 def azimuthal(radius, centre=LAT0):
     """`radius` gives the distance on the map from the angle to the centre."""
 
-    def project(p, q, c=radians(centre)):
+    def project(p, q):
+        c = radians(centre)
         angle = np.arccos(sin(c) * sin(p) + cos(c) * cos(p) * cos(q))
-        return radius(angle) / sin(angle) * (cos(p) * sin(q) + 1j * (cos(c) * sin(p) - sin(c) * cos(p) * cos(q)))
+        return (
+            radius(angle) / sin(angle) * (cos(p) * sin(q) + 1j * (cos(c) * sin(p) - sin(c) * cos(p) * cos(q)))
+        )
 
     return project
 
@@ -52,9 +55,10 @@ def albers(*parallels):
     return conic(n, lambda p: sqrt(cos(a) ** 2 + 2 * n * (sin(a) - sin(p))) / n)
 
 
-def oblique(p, q, azimuth=radians(30)):
+def oblique(p, q):
     """Mercator's map about the great circle through the origin, turned so that north is up there."""
     c = radians(LAT0)
+    azimuth = radians(30)
     up = sin(c) * sin(p) + cos(c) * cos(p) * cos(q)
     side = (cos(p) * sin(q) + 1j * (cos(c) * sin(p) - sin(c) * cos(p) * cos(q))) * np.exp(1j * azimuth)
     return 0.9 * (np.arctanh(side.real) + 1j * np.arctan2(side.imag, up)) * np.exp(-1j * azimuth)
@@ -129,7 +133,11 @@ MAPS = [
 def on_map(mapping, point, step, unit):
     """A field on three rows and columns about a point of a map."""
     axes = {
-        name: (name, middle + step * np.arange(-1, 2), {"standard_name": f"projection_{axis}_coordinate"} | unit)
+        name: (
+            name,
+            middle + step * np.arange(-1, 2),
+            {"standard_name": f"projection_{axis}_coordinate"} | unit,
+        )
         for name, axis, middle in (("north", "y", point.imag), ("east", "x", point.real))
     }
     values = ("north", "east"), np.zeros((3, 3)), {"grid_mapping": "crs"}
@@ -198,9 +206,13 @@ def test_the_figure_of_the_earth(figure, major, flattening):
     assert ["WGS 84" in one for one in said] == [True] * (not figure)
 
 
-@pytest.mark.parametrize("meridian", [{"longitude_of_prime_meridian": 2.33722917}, {"prime_meridian_name": "Paris"}])
+@pytest.mark.parametrize(
+    "meridian", [{"longitude_of_prime_meridian": 2.33722917}, {"prime_meridian_name": "Paris"}]
+)
 def test_longitudes_count_from_the_prime_meridian(meridian):
-    assert_centred(plane_of(on_map(MERCATOR | {"earth_radius": R} | meridian, 0j, 1e3, METRES)), 0, 12.33722917)
+    assert_centred(
+        plane_of(on_map(MERCATOR | {"earth_radius": R} | meridian, 0j, 1e3, METRES)), 0, 12.33722917
+    )
     prior = members(xr.DataArray(np.arange(5.0), dims="lon"), grid_mapping="crs: lat lon")
     prior["crs"] = (), 0, {"grid_mapping_name": "latitude_longitude"} | meridian
     assert matched(prior, lon=3).prior[0] == pytest.approx(3 - 2.33722917)

@@ -17,8 +17,10 @@ import numpy as np
 from .flags import listed
 from .inputs import ensemble_in, named_coordinates, observations_in
 from ..core.ensemble import Array
+from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
 from ..grids.coordinates import member_dimension
+from ..grids.doubts import doubt
 from ..grids.layout import Field, Layout, levels_for
 from ..grids.levels import Scale
 from ..grids.missing import refuse_fills
@@ -41,6 +43,8 @@ def _span(values: Array) -> str:
 
 
 def _grid(field: Field) -> str:
+    if field.is_parameter:
+        return "none; it is a parameter, with one number for each member"
     plane = field.horizontal
     size = " by ".join(str(field.sizes[dim]) for dim in plane.dims) or "1"
     return (
@@ -52,9 +56,14 @@ def _grid(field: Field) -> str:
 def _levels(field: Field) -> str:
     if (vertical := field.vertical) is None:
         return f"one, {field.single_level[0]} at {field.single_level[1]:g}" if field.single_level else "none"
-    found = [str(one) for one in vertical.physical()]
-    own = f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
-    return f"{field.sizes[vertical.dim]} along {vertical.dim}; {'; or '.join(found) or own}"
+    levels = list(vertical.physical())
+    if levels and levels[0].caution:
+        doubt(levels[0].caution)
+    found = "; or ".join(map(str, levels))
+    found = (
+        found or f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
+    )
+    return f"{field.sizes[vertical.dim]} along {vertical.dim}; {found}"
 
 
 def _times(field: Field) -> str:
@@ -62,6 +71,7 @@ def _times(field: Field) -> str:
 
 
 def _values(field: Field, fill: Sequence[float]) -> str:
+    name_unused(field)
     land = compact(field.land.points) if field.land else None
     parts = (
         FieldStatistics.of(values, field.storage, fill, None if land is None else cut(land, block))[1]

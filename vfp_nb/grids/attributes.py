@@ -35,9 +35,13 @@ def _of_the_values(field: Field) -> Iterator[str]:
                     "Check that the table holds the same."
                 )
     for one in catalog.attribute(name, "ancillary_variables").split():
-        if one in catalog.variables and (
-            catalog.attribute(one, "flag_meanings")
-            or catalog.attribute(one, "standard_name").endswith("_flag")
+        if (
+            one in catalog.variables
+            and not (field.land and field.land.name == one)
+            and (
+                catalog.attribute(one, "flag_meanings")
+                or catalog.attribute(one, "standard_name").endswith("_flag")
+            )
         ):
             yield f"The flags of {name} in {one} are not applied. To leave points out, pass --mask NAME."
 
@@ -45,10 +49,10 @@ def _of_the_values(field: Field) -> Iterator[str]:
 def _of_the_time(field: Field) -> Iterator[str]:
     catalog = field.catalog
     for one in catalog.fitting(field.sizes, catalog.clocks):
-        if catalog.attribute(one, "climatology"):
+        if catalog.attribute(one, "climatology") and catalog.extent(one):
             yield (
                 f"{one} is a climatology of many years, and its nominal dates are taken for real ones. "
-                "Select one time from the prior, and pass --column time=."
+                "Select one time from the prior."
             )
 
 

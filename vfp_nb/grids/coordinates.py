@@ -37,7 +37,7 @@ def member_dimension(dataset: "Dataset") -> str | None:
     standard = {
         one.dims[0]
         for one in dataset.variables.values()
-        if one.ndim == 1 and one.attrs.get("standard_name") == "realization"
+        if one.ndim == 1 and str(one.attrs.get("standard_name")) == "realization"
     }
     found = [str(name) for name in dataset.dims if str(name).lower() in _MEMBER_NAMES or name in standard]
     found = [name for name in found if dataset.sizes[name] > 1] or found[:1]
@@ -84,12 +84,19 @@ def in_degrees(name: str, variable: "Variable") -> "Variable":
     return variable.copy(data=sign * variable.values.astype(float))
 
 # %% ../../nbs/api/grids/coordinates.ipynb #74f57a34
-def _check_named(named: Mapping[str, list[str]], known: Collection[str]) -> None:
+def _check_named(named: Mapping[str, list[str]], known: Mapping[str, "Variable"]) -> None:
     for role, names in named.items():
         if role not in ("lat", "lon", "level", "time"):
             raise ValueError(f"Unknown coordinate {role!r}; expected lat, lon, level or time.")
         if absent := [one for name in names for one in name.split("+") if one not in known]:
             raise ValueError(f"There is no variable {absent[0]!r} to serve as {role}. See vfp inspect.")
+        texts = [one for name in names for one in name.split("+") if known[one].dtype.kind not in "fiu"]
+        if texts and role != "time":
+            raise ValueError(f"{texts[0]} holds no numbers, so it cannot serve as {role}. See vfp inspect.")
+        if role != "level" and (sums := [name for name in names if name not in known]):
+            raise ValueError(
+                f"Only levels can be a sum, and {sums[0]} is to serve as {role}. Name one variable."
+            )
 
 # %% ../../nbs/api/grids/coordinates.ipynb #e00037b1
 class Catalog:
@@ -162,7 +169,12 @@ class Catalog:
     def attribute(self, name: str, key: str) -> str:
         """An attribute as text, even if xarray has moved it to the encoding."""
         variable = self.variables[name]
-        return str(variable.attrs.get(key) or variable.encoding.get(key) or "").strip()
+        for said in (variable.attrs.get(key), variable.encoding.get(key)):
+            if isinstance(said, list | tuple | np.ndarray):  # Zarr can hold a list of names
+                said = " ".join(map(str, np.ravel(said)))
+            if said:
+                return str(said).strip()
+        return ""
 
     def read(self, name: str, mean: bool = False) -> "Variable":
         """A variable over its extent, from the first member or as the mean of all, read one at a time."""
@@ -180,9 +192,6 @@ class Catalog:
             other = with_gaps(variable.isel(first | {self.member_dim: k})).values
             result = result.copy(data=result.values + (other - result.values.astype(float)) / (k + 1))
         return result
-
-    def has_gaps(self, name: str) -> bool:
-        return self.remembered(("gaps", name), lambda: bool(self.read(name).isnull().any()))
 
     def differs(self, name: str) -> bool:
         """Whether a variable's first member differs from its second or its last."""

@@ -171,6 +171,16 @@ def _terms(catalog: Catalog, name: str, formula: _Formula) -> dict[str, "Variabl
     return terms
 
 # %% ../../nbs/api/grids/formulas.ipynb #326a27d6
+def _by_number(catalog: Catalog, name: str, dim: str, term: "Variable") -> "Variable":
+    """A term along `dim`. It may be listed for all the model's levels, of which `name` holds some numbers."""
+    if term.ndim != 1 or term.dims == (dim,):
+        return term
+    numbers = catalog.read(name).values
+    if not np.isin(numbers, 1 + np.arange(term.size)).all():
+        raise ValueError(f"The formula terms of {name} lie along {term.dims[0]}; expected {dim}. {_ADVICE}")
+    return type(term)(dim, term.values[numbers.astype(int) - 1])
+
+
 def by_formula(catalog: Catalog, name: str, dim: str) -> Levels:
     """The heights or pressures of the parametric coordinate `name`, whose levels lie along `dim`."""
     xarray = require("xarray", "io")
@@ -183,6 +193,8 @@ def by_formula(catalog: Catalog, name: str, dim: str) -> Levels:
     given = _terms(catalog, name, formula)
     terms = {term: xarray.Variable((), 0.0) for term in f"{formula.dimensional} {formula.plain}".split()}
     terms |= given
+    if formula.evaluate is _hybrid_pressure:
+        terms |= {term: _by_number(catalog, name, dim, given[term]) for term in ("ap", "b") if term in given}
     terms["k"] = xarray.Variable(dim, 1 + np.arange(catalog.dataset.sizes[dim]))
     with np.errstate(all="ignore"):
         values = formula.evaluate(terms)

@@ -45,6 +45,7 @@ _WRF_OUTPUT = "xarray-contrib/xwrf-data: data/mercator_sample.nc"
 _WRF_IN_DART = "NCAR/DART: models/wrf/model_mod.f90"
 _MPAS = "NCAR/DART: models/mpas_atm/readme.rst and model_mod.f90"
 _ICON_OUTPUT = "ESMValGroup/ESMValCore: tests/integration/cmor/_fixes/test_data/icon_atm_3d.nc"
+_NAME_THEM = "Name a field of true ones with --coordinate level=NAME."
 _CATEGORY = {"vfp_role": "category"}
 
 _AIR = [
@@ -80,6 +81,16 @@ _AIR = [
         _ICON_OUTPUT,
         says={"long_name": "generalized_height"},
         corrects={"standard_name": "model_level_number", "vfp_surface": "highest"},
+    ),
+    Habit(
+        "ESMValGroup/ESMValCore: tests/integration/cmor/_fixes/test_data/emac.nc",
+        says={"standard_name": "hybrid_sigma_pressure"},
+        corrects={"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate", "vfp_surface": "highest"},
+    ),
+    Habit(
+        "the diagnostics of GFDL's dynamical cores",
+        says={"long_name": "ref (full|half) pressure level"},
+        adds={"vfp_doubt": "holds only reference pressures, which are off over high ground. " + _NAME_THEM},
     ),
 ]
 
@@ -136,6 +147,12 @@ _SEA = [
     Habit(_POP, "TEMP_(CUR|OLD)", adds={"standard_name": "sea_water_potential_temperature"}),
     Habit(_POP, "UVEL(_CUR|_OLD)?", along="nlon|i", adds={"standard_name": "sea_water_x_velocity"}),
     Habit(_POP, "VVEL(_CUR|_OLD)?", along="nlat|j", adds={"standard_name": "sea_water_y_velocity"}),
+    Habit(
+        "SciTools/iris-sample-data: orca2_votemper.nc",
+        "votemper",
+        says={"standard_name": "|Temperature"},
+        corrects={"standard_name": "sea_water_potential_temperature"},
+    ),
     Habit(_NEMO, "un", beside="sshn", adds={"standard_name": "sea_water_x_velocity"}),
     Habit(_NEMO, "vn", beside="sshn", adds={"standard_name": "sea_water_y_velocity"}),
     Habit("MITgcm/xmitgcm: xmitgcm/variables.py", "(?i)mask[cws]", adds=_SEA_MASK),

@@ -22,7 +22,7 @@ from .coordinates import Catalog, time_bounds_of, times_of
 from .doubts import doubt
 from .formulas import by_formula
 from .habits import axis_of
-from .horizontal import Horizontal, horizontal_of
+from .horizontal import Horizontal, horizontal_of, may_lack_places
 from vfp_nb.grids.levels import (
     Levels,
     Scale,
@@ -353,7 +353,7 @@ class Field:
         catalog = self.catalog
         places = catalog.fitting(self.sizes, catalog.places("lat") + catalog.places("lon"))
         with suppress(ValueError):  # which matters only if the places are needed
-            if any(map(catalog.has_gaps, places)):
+            if any(may_lack_places(catalog, one) for one in places):
                 plane = self.horizontal
                 gaps = plane.lat.isnull(), plane.lon.isnull()
                 if any(one.any() for one in gaps):
@@ -456,6 +456,12 @@ class Layout:
                 f"Found no variable {wrong[0]!r} with members; those that have them are: "
                 f"{', '.join(usable) or 'none'}."
             )
+        for name in names:
+            if empty := [dim for dim, size in catalog.variables[name].sizes.items() if not size]:
+                raise ValueError(
+                    f"{name} has no values, since {empty[0]} is empty. Write the prior again, "
+                    "or leave it out with --variable."
+                )
         for name in filter(categories.__contains__, names):
             doubt(
                 f"{name} holds categories, which an analysis turns into fractions. "

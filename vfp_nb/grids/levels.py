@@ -113,9 +113,9 @@ _NUMBERED = re.compile(r"(?i)(model|hybrid)[ _]level|(level|layer)[ _](number|in
 
 
 def _counts(variable: "Variable") -> bool:
-    """Whether the values are whole numbers that go up or down by one."""
+    """Whether the values are whole or half numbers that go up or down by one."""
     values = variable.values.ravel()
-    return bool(variable.ndim == 1 and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all())
+    return bool(variable.ndim == 1 and values[0] % 0.5 == 0 and (np.abs(np.diff(values)) == 1).all())
 
 
 def scale_of(name: str, variable: "Variable") -> Scale:
@@ -237,8 +237,16 @@ def by_name(catalog: Catalog, text: str) -> tuple[Scale, "Variable"]:
     values, units = catalog.read(first, mean=True).astype(float), catalog.attribute(first, "units")
     for name in rest:
         other = catalog.read(name, mean=True).astype(float)
-        other = other.copy(data=converted(other.values, catalog.attribute(name, "units"), units))
+        if not conversion(own := catalog.attribute(name, "units"), units):
+            raise ValueError(
+                f"{first} in {units!r} and {name} in {own!r} cannot be added. Correct their units."
+            )
+        other = other.copy(data=converted(other.values, own, units))
         values = values + other
+    if values.ndim and values.isnull().all():
+        raise ValueError(
+            f"{text} holds no values, so it gives no levels. Name others with --coordinate level=NAME."
+        )
     values.attrs = dict(catalog.variables[first].attrs)
     if factor := conversion(units, "m2 s-2"):
         return Scale("altitude", "m"), values * (factor[0] / GRAVITY)
@@ -269,6 +277,14 @@ def by_coordinate(catalog: Catalog, name: str, dim: str) -> Levels:
         )
     if _counts(levels.values) and (not units or (kind == "pressure" and low == 1 and high > _FEW_LEVELS)):
         return replace(levels, scale=Scale("number"))
+    hybrid = re.search("(?i)hybrid|sigma", catalog.attribute(name, "long_name")) or catalog.attribute(
+        name, "formula"
+    )
+    if hybrid and not levels.caution:
+        caution = (
+            f"{name} seems to hold nominal levels. Name a field of true ones with --coordinate level=NAME."
+        )
+        levels = replace(levels, caution=caution)
     called = kind_named(catalog.attribute(name, "standard_name")) or kind_named(name)
     if called == "depth" and kind == "height" and low >= 0:
         caution = (
