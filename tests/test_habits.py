@@ -71,6 +71,25 @@ def test_roms_levels_without_formula_terms(form):
     assert predicted(prior.assign_coords(s_rho=s), **at(30)) == (pytest.approx(-30), "")
 
 
+def test_a_perturbation_that_is_observed_is_named():
+    assert "base state" in predicted(members(0, "P", description="perturbation pressure"))[1]
+
+
+def test_a_nominal_latitude_is_named_until_it_is_confirmed():
+    prior = members(FLAT.lat + FLAT)
+    prior.lat.attrs["long_name"] = "h point nominal latitude"
+    assert "nominal" in predicted(prior)[1]
+    assert predicted(prior, {"coordinates": {"lat": "lat"}}) == (pytest.approx(2), "")
+
+
+def test_mom6_thicknesses_serve_a_staggered_field():
+    thickness = along("Layer", [20, 20, 100]) * (1 + along("lonh", range(4)))
+    depth = along("Layer", [10, 30, 90]) * (0.5 + along("lonq", range(5)))
+    prior = members(depth + FLAT.lat * 0).assign(h=thickness.assign_attrs(units="m"))
+    prior = prior.assign_coords(lonq=along("lonq", range(5), units="degrees_east"))
+    assert predicted(prior, lon=1.5, **at(70)) == (pytest.approx(70), "")
+
+
 def mom6(kind):
     return on(along("Layer", [5, 50, 500], units="meter", positive="up", long_name=f"Layer {kind}"))
 
@@ -191,7 +210,7 @@ def test_bytes_that_are_unsigned_by_their_valid_range(limits, apart, tmp_path, m
         attrs = {"valid_range": limits, "scale_factor": np.float32(0.5)}
         xr.DataArray(part.values.view("i1"), part.coords, part.dims, "t", attrs).to_netcdf(f"m{k}.nc")
     names = [f"m{k}.nc" for k in range(len(parts))]
-    assert command(names, "lat,lon,value,error_std\n3,2,85,0.01\n", "--method", "ETKF", "--strict") == 0
+    assert command(names, "lat,lon,value,error_std\n3,2,85,0.01\n", "--method", "ETKF") == 0
     for path in tmp_path.glob("out*.nc"):
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)

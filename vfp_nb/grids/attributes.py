@@ -21,6 +21,8 @@ _NOT_READ = {
 
 def _of_the_values(field: Field) -> Iterator[str]:
     catalog, name = field.catalog, field.name
+    if said := catalog.attribute(name, "vfp_doubt"):
+        yield f"{name} {said}"
     for key, consequence in _NOT_READ.items():
         if catalog.attribute(name, key):
             yield f"{name} has the attribute {key}, but {consequence}. Check its grid with vfp inspect."

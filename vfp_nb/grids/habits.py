@@ -56,6 +56,18 @@ _AIR = [
         says={"description": "(?i)perturbation potential temperature.*"},
         adds={"standard_name": "air_potential_temperature", "vfp_offset": 300.0},
     ),
+    Habit(
+        _WRF_OUTPUT,
+        "P|PH|MU",
+        says={"description": "perturbation .*"},
+        adds={"vfp_doubt": "holds only the departure from WRF's base state. Give the table the same."},
+    ),
+    Habit(
+        "the headers of WRF's output",
+        "THM",
+        says={"description": "either 1. pert moist pot temp.*"},
+        adds={"vfp_doubt": "holds a moist or dry potential temperature less 300 K. Observe T in its place."},
+    ),
     Habit(_WRF_OUTPUT, "U|U10", along="west_east(_stag)?", adds={"standard_name": "x_wind"}),
     Habit(_WRF_OUTPUT, "V|V10", along="south_north(_stag)?", adds={"standard_name": "y_wind"}),
     Habit(_WRF_OUTPUT, "T2", along="west_east", adds={"standard_name": "air_temperature"}),
@@ -101,6 +113,7 @@ _MOM6_NAMES = "NOAA-GFDL/MOM6: src/core/MOM.F90"
 _MOM6_LEVELS = "NOAA-GFDL/MOM6: src/framework/MOM_io.F90 and src/ALE/MOM_regridding.F90"
 _POP = "NCAR/DART: models/POP/readme.rst and model_mod.f90"
 _NEMO = "NEMO: restart.F90"
+_NOMINAL = {"vfp_doubt": "is a nominal latitude, which is wrong where the grid bends. Add geolat and geolon."}
 _SEA_MASK = {"vfp_role": "sea_mask"}
 
 _SEA = [
@@ -137,6 +150,12 @@ _SEA = [
             "positive": "down",
             "vfp_doubt": "holds the nominal depths of moving layers. Add their thickness h to the prior.",
         },
+    ),
+    Habit(_MOM6_LEVELS, "lat[hq]", along="lat[hq]", beside="Layer", adds=_NOMINAL),
+    Habit(
+        "NOAA-GFDL/MOM6: src/framework/MOM_diag_mediator.F90",
+        says={"long_name": ". point nominal latitude"},
+        adds=_NOMINAL,
     ),
     Habit(_MOM6_NAMES, along="Layer|zl", beside="h", adds={"vfp_thickness": "h"}),
     Habit(_MOM6_NAMES, "Temp", along="Layer", adds={"standard_name": "sea_water_potential_temperature"}),

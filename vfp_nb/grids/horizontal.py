@@ -160,6 +160,8 @@ def _horizontal(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector:
         return _indexed(catalog, index, mapping)
     if not names:
         return None
+    if (said := catalog.attribute(names[0], "vfp_doubt")) and "lat" not in catalog.named:
+        doubt(f"{names[0]} {said} If the grid is regular, confirm with --coordinate lat={names[0]}.")
     lost = "" if mapping or globe else catalog.attribute(name, "grid_mapping")
     if (
         lost

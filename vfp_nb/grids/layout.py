@@ -353,7 +353,8 @@ class Field:
         catalog = self.catalog
         places = catalog.fitting(self.sizes, catalog.places("lat") + catalog.places("lon"))
         with suppress(ValueError):  # which matters only if the places are needed
-            if any(may_lack_places(catalog, one) for one in places):
+            mapped = not places and catalog.attribute(self.name, "grid_mapping")  # perhaps beyond the horizon
+            if mapped or any(may_lack_places(catalog, one) for one in places):
                 plane = self.horizontal
                 gaps = plane.lat.isnull(), plane.lon.isnull()
                 if any(one.any() for one in gaps):
