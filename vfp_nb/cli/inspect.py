@@ -6,7 +6,7 @@ __all__ = ['describe_prior', 'describe_table', 'run']
 # %% ../../nbs/api/cli/inspect.ipynb #040333cf
 import argparse
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .flags import listed
+from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
@@ -29,7 +29,8 @@ from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
 from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
-from ..tables.headers import SYNONYMS
+from ..tables.asked import SYNONYMS
+from ..tables.habits import network_of
 from ..update.analysis import counted
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def _span(values: Array) -> str:
 
 def _grid(field: Field) -> str:
     if field.is_parameter:
-        return "none; it is a parameter, with one number for each member"
+        return "none: a parameter, with one number for each member"
     plane = field.horizontal
     size = " by ".join(str(field.sizes[dim]) for dim in plane.dims) or "1"
     return (
@@ -56,14 +57,13 @@ def _grid(field: Field) -> str:
 def _levels(field: Field) -> str:
     if (vertical := field.vertical) is None:
         return f"one, {field.single_level[0]} at {field.single_level[1]:g}" if field.single_level else "none"
-    levels = list(vertical.physical())
-    if levels and levels[0].caution:
-        doubt(levels[0].caution)
-    found = "; or ".join(map(str, levels))
-    found = (
-        found or f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
-    )
-    return f"{field.sizes[vertical.dim]} along {vertical.dim}; {found}"
+    found = []
+    for one in vertical.physical():
+        found.append(str(one))
+        if one.caution:
+            doubt(one.caution)
+    own = f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
+    return f"{field.sizes[vertical.dim]} along {vertical.dim}; {'; or '.join(found) or own}"
 
 
 def _times(field: Field) -> str:
@@ -71,7 +71,6 @@ def _times(field: Field) -> str:
 
 
 def _values(field: Field, fill: Sequence[float]) -> str:
-    name_unused(field)
     land = compact(field.land.points) if field.land else None
     parts = (
         FieldStatistics.of(values, field.storage, fill, None if land is None else cut(land, block))[1]
@@ -97,6 +96,7 @@ def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:
     }
     for name, one in layout.fields.items():
         yield f"  {name} ({', '.join(one.sizes)}), {f'in {one.units}' if one.units else 'with no unit'}"
+        name_unused(one)
         told = set()
         for aspect, describe in aspects.items():
             try:
@@ -116,6 +116,8 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         yield f"    {reason}: {len(own)}"
     names = [f"{role} from {name}" for role, name in sources.items()]
     yield "  columns: " + ", ".join(names or [name for name in frame if name in SYNONYMS])
+    for name, kind in frame.attrs.get("unused", {}).items():
+        yield f"  NOT used: {name} ({kind})"
     yield f"  latitude {_span(rows.lat)}, longitude {_span(rows.lon)}"
     if "time" in frame and frame.time.notna().any():
         yield f"  times: {frame.time.dropna().min()} to {frame.time.dropna().max()} UTC"
@@ -123,12 +125,12 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         np.flatnonzero(np.isfinite(rows.level)), "level_kind", "level_units"
     ):
         yield f"  {Scale(kind, unit)}: {_span(rows.level[own])}" + ", in the prior's unit" * (not unit)
-    for (name, unit, error_unit), own in rows.groups(
-        np.flatnonzero(rows.open), "variable", "units", "error_units"
-    ):
+    columns = ("variable", "units", "error_units", "standard_name", "cell_method")
+    for (name, unit, error_unit, quantity, method), own in rows.groups(np.flatnonzero(rows.open), *columns):
         error = f"{_span(rows.error[own])} {error_unit.replace('share', '')}".strip()
         values = f"{_span(rows.value[own])} {unit or 'with no unit'}"
-        yield f"  {name or 'value'}: {counted(len(own), 'row')}, {values}; error_std {error}"
+        meaning = f"; {quantity}" * bool(quantity) + f"; {method} over time" * bool(method)
+        yield f"  {name or 'value'}: {counted(len(own), 'row')}, {values}; error_std {error}{meaning}"
     if rows.side.any():
         yield f"  censored: {np.sum(rows.side < 0)} below their value, and {np.sum(rows.side > 0)} above"
     if laws := sorted(set(rows.law) - {""}):
@@ -137,21 +139,41 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         yield f"  predictions: of {len(rows.predicted)} members, in {rows.supplied.sum()} rows"
 
 # %% ../../nbs/api/cli/inspect.ipynb #1dc13544
-def _is_prior(path: Path, member_dim: str | None) -> bool:
+_SAMPLES = {"obs", "nobs", "nlocs", "report", "observation", "observations"}  # dimensions that count rows
+_FEATURES = ("point", "station", "profile", "trajectory", "timeseries", "swath")
+
+
+def _holds_observations(groups: Mapping[str, "Dataset"], value: str | None) -> bool:
+    root = groups[""]
+    declared = "featureType" in root.attrs or str(root.attrs.get("cdm_data_type")).lower() in _FEATURES
+    network = network_of([*groups, *map(str, root.variables)]).name
+    return bool(
+        declared
+        or network
+        or value_column(root)
+        or _SAMPLES & set(root.dims)
+        or value in root
+        or "JULD" in root
+    )
+
+
+def _is_prior(path: Path, member_dim: str | None, value: str | None) -> bool:
     if not path.is_file() or zarr_root(path) is not None:
         return True
     if not is_netcdf(path):
         return False
     with open_groups(path) as groups:
-        root: Dataset = groups[""]
-        points = "featureType" in root.attrs or "ObsValue" in groups or value_column(root)
-        return member_dim in root.dims or bool(member_dimension(root)) or not (points or "JULD" in root)
+        has_members = member_dim in groups[""].dims or bool(member_dimension(groups[""]))
+        return has_members or not _holds_observations(groups, value)
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Carry out `vfp inspect`."""
     paths = [Path(name) for name in arguments.files]
-    priors = [path for path in paths if _is_prior(path, arguments.member_dim)]
+    value = pairs(arguments.column, "--column").get("value")
+    priors = [
+        path for path in paths if _is_prior(path, arguments.member_dim, value if path == paths[-1] else None)
+    ]
     with ExitStack() as stack:
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
         whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)
