@@ -45,6 +45,7 @@ _WRF_OUTPUT = "xarray-contrib/xwrf-data: data/mercator_sample.nc"
 _WRF_IN_DART = "NCAR/DART: models/wrf/model_mod.f90"
 _MPAS = "NCAR/DART: models/mpas_atm/readme.rst and model_mod.f90"
 _ICON_OUTPUT = "ESMValGroup/ESMValCore: tests/integration/cmor/_fixes/test_data/icon_atm_3d.nc"
+_NAME_THEM = "Name a field of true ones with --coordinate level=NAME."
 _CATEGORY = {"vfp_role": "category"}
 
 _AIR = [
@@ -54,6 +55,18 @@ _AIR = [
         "T",
         says={"description": "(?i)perturbation potential temperature.*"},
         adds={"standard_name": "air_potential_temperature", "vfp_offset": 300.0},
+    ),
+    Habit(
+        _WRF_OUTPUT,
+        "P|PH|MU",
+        says={"description": "perturbation .*"},
+        adds={"vfp_doubt": "holds only the departure from WRF's base state. Give the table the same."},
+    ),
+    Habit(
+        "the headers of WRF's output",
+        "THM",
+        says={"description": "either 1. pert moist pot temp.*"},
+        adds={"vfp_doubt": "holds a moist or dry potential temperature less 300 K. Observe T in its place."},
     ),
     Habit(_WRF_OUTPUT, "U|U10", along="west_east(_stag)?", adds={"standard_name": "x_wind"}),
     Habit(_WRF_OUTPUT, "V|V10", along="south_north(_stag)?", adds={"standard_name": "y_wind"}),
@@ -81,6 +94,16 @@ _AIR = [
         says={"long_name": "generalized_height"},
         corrects={"standard_name": "model_level_number", "vfp_surface": "highest"},
     ),
+    Habit(
+        "ESMValGroup/ESMValCore: tests/integration/cmor/_fixes/test_data/emac.nc",
+        says={"standard_name": "hybrid_sigma_pressure"},
+        corrects={"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate", "vfp_surface": "highest"},
+    ),
+    Habit(
+        "the diagnostics of GFDL's dynamical cores",
+        says={"long_name": "ref (full|half) pressure level"},
+        adds={"vfp_doubt": "holds only reference pressures, which are off over high ground. " + _NAME_THEM},
+    ),
 ]
 
 # %% ../../nbs/api/grids/habits.ipynb #18c86abc
@@ -90,6 +113,7 @@ _MOM6_NAMES = "NOAA-GFDL/MOM6: src/core/MOM.F90"
 _MOM6_LEVELS = "NOAA-GFDL/MOM6: src/framework/MOM_io.F90 and src/ALE/MOM_regridding.F90"
 _POP = "NCAR/DART: models/POP/readme.rst and model_mod.f90"
 _NEMO = "NEMO: restart.F90"
+_NOMINAL = {"vfp_doubt": "is a nominal latitude, which is wrong where the grid bends. Add geolat and geolon."}
 _SEA_MASK = {"vfp_role": "sea_mask"}
 
 _SEA = [
@@ -127,6 +151,12 @@ _SEA = [
             "vfp_doubt": "holds the nominal depths of moving layers. Add their thickness h to the prior.",
         },
     ),
+    Habit(_MOM6_LEVELS, "lat[hq]", along="lat[hq]", beside="Layer", adds=_NOMINAL),
+    Habit(
+        "NOAA-GFDL/MOM6: src/framework/MOM_diag_mediator.F90",
+        says={"long_name": ". point nominal latitude"},
+        adds=_NOMINAL,
+    ),
     Habit(_MOM6_NAMES, along="Layer|zl", beside="h", adds={"vfp_thickness": "h"}),
     Habit(_MOM6_NAMES, "Temp", along="Layer", adds={"standard_name": "sea_water_potential_temperature"}),
     Habit(_MOM6_NAMES, "u", along="lonq", adds={"standard_name": "sea_water_x_velocity"}),
@@ -136,6 +166,12 @@ _SEA = [
     Habit(_POP, "TEMP_(CUR|OLD)", adds={"standard_name": "sea_water_potential_temperature"}),
     Habit(_POP, "UVEL(_CUR|_OLD)?", along="nlon|i", adds={"standard_name": "sea_water_x_velocity"}),
     Habit(_POP, "VVEL(_CUR|_OLD)?", along="nlat|j", adds={"standard_name": "sea_water_y_velocity"}),
+    Habit(
+        "SciTools/iris-sample-data: orca2_votemper.nc",
+        "votemper",
+        says={"standard_name": "|Temperature"},
+        corrects={"standard_name": "sea_water_potential_temperature"},
+    ),
     Habit(_NEMO, "un", beside="sshn", adds={"standard_name": "sea_water_x_velocity"}),
     Habit(_NEMO, "vn", beside="sshn", adds={"standard_name": "sea_water_y_velocity"}),
     Habit("MITgcm/xmitgcm: xmitgcm/variables.py", "(?i)mask[cws]", adds=_SEA_MASK),
