@@ -1402,6 +1402,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                      'vfp_nb.grids.layout.Layout.__init__': ( 'api/grids/layout.html#layout.__init__',
                                                                               'vfp_nb/grids/layout.py'),
                                      'vfp_nb.grids.layout.Layout.field': ('api/grids/layout.html#layout.field', 'vfp_nb/grids/layout.py'),
+                                     'vfp_nb.grids.layout.Layout.precision': ( 'api/grids/layout.html#layout.precision',
+                                                                               'vfp_nb/grids/layout.py'),
                                      'vfp_nb.grids.layout.Layout.variables': ( 'api/grids/layout.html#layout.variables',
                                                                                'vfp_nb/grids/layout.py'),
                                      'vfp_nb.grids.layout.Layout.variables_given': ( 'api/grids/layout.html#layout.variables_given',

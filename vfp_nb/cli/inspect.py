@@ -57,13 +57,14 @@ def _grid(field: Field) -> str:
 def _levels(field: Field) -> str:
     if (vertical := field.vertical) is None:
         return f"one, {field.single_level[0]} at {field.single_level[1]:g}" if field.single_level else "none"
-    found = []
-    for one in vertical.physical():
-        found.append(str(one))
-        if one.caution:
-            doubt(one.caution)
-    own = f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
-    return f"{field.sizes[vertical.dim]} along {vertical.dim}; {'; or '.join(found) or own}"
+    levels = list(vertical.physical())
+    if levels and levels[0].caution:
+        doubt(levels[0].caution)
+    found = "; or ".join(map(str, levels))
+    found = (
+        found or f"{levels_for(vertical, Scale())}; for heights or pressures, pass --coordinate level=NAME"
+    )
+    return f"{field.sizes[vertical.dim]} along {vertical.dim}; {found}"
 
 
 def _times(field: Field) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -472,6 +472,11 @@ class Layout:
         if not variables:
             fields.sort(key=lambda one: one.is_parameter)  # a localization wants them last
         self.fields = {one.name: one for one in fields}
+
+    @lazy
+    def precision(self) -> np.dtype[Any]:
+        """The type of the whole state."""
+        return np.result_type(np.float32, *{self.variables_by_name[name].dtype for name in self.fields})
 
     @property
     def variables(self) -> list[str]:

@@ -101,7 +101,7 @@ class Storage:
 
     def missing(self, values: Array) -> Array:
         """Which of the unpacked `values` are missing."""
-        found = ~(np.abs(values) < 9e36) & ~np.isinf(values)  # NaN, or the default fill of floats
+        found = ~(np.abs(values) < np.float32(9e36)) & ~np.isinf(values)  # NaN, or the default fill of floats
         if np.isfinite(self.limits).any():
             found |= (values < np.float64(self.limits[0])) | (values > np.float64(self.limits[1]))
         for fill in self.reserved:
