@@ -252,3 +252,26 @@ def test_inspect_refuses_a_grid_past_the_limits(capsys):
         for name, dims in {"lat": ("y", "x"), "lon": ("y", "x"), "t": ("member", "y", "x")}.items():
             file.createVariable(name, "f4", dims, chunksizes=[1] * len(dims))
     assert main(["inspect", "huge.nc"]) == 2 and "smaller region" in capsys.readouterr().err
+
+
+def test_the_only_time_counts_though_it_has_two_dimensions():
+    pixels = ("scan", "pixel")
+    swath = {"t": (pixels, np.ones((2, 2))), "when": (pixels, [[0.0, 1], [2, 3]], HOURS)}
+    xr.Dataset(swath, {"lat": ("scan", [1.0, 2]), "lon": ("scan", [3.0, 4])}).to_netcdf("obs.nc")
+    assert vfp.read_observations("obs.nc").time[4] == "2020-01-01T03:00:00"
+
+
+def test_fewer_meanings_than_codes_are_paired_from_the_start():
+    with pytest.warns(UserWarning, match="do not pair up"):
+        assert passing([0, 1], flag_values=[0, 1, 9], flag_meanings="bad good") == [1]
+
+
+def test_a_name_whose_characters_are_a_dimension_of_that_name():
+    places = {"lat": 2.0, "lon": 3.0, "station": np.array([b"a", b"b"])}
+    with netCDF4.Dataset("obs.nc", "w") as file:
+        file.createDimension("station", 2)
+        file.createDimension("obs", 1)
+        file.createVariable("t", "f4", "obs")[:] = 15
+        for name, value in places.items():
+            file.createVariable(name, np.asarray(value).dtype, ("station",) * np.ndim(value))[...] = value
+    assert list(vfp.read_observations("obs.nc").value) == [15]

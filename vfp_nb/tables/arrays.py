@@ -46,7 +46,7 @@ def joined(dataset: "Dataset") -> "Dataset":
     counting = {dim for name, one in dataset.variables.items() if name not in letters for dim in one.dims}
     found = {name: dataset.variables[name] for name in letters}
     words = {
-        name: spelt(one)
+        name: spelt(one.to_base_variable())
         for name, one in found.items()
         if one.size and one.dims[-1] not in counting and "char_dim_name" not in one.encoding
     }

@@ -132,10 +132,11 @@ def _passing(flags: Flags, seen: set[str], network: Network) -> set[str] | None:
         return _by_masks(flags.name, seen, flags.attributes)
     if meanings := meanings_of(flags.attributes):
         return _by_meanings(flags.name, seen, dict(meanings)) if tells_quality(flags.attributes) else None
-    if "flag_meanings" in flags.attributes:
-        doubt(
-            f"The flag_meanings of {flags.name} do not pair up with flag_values, and are not read. {_ADVICE}"
-        )
+    if words := str(flags.attributes.get("flag_meanings", "")).split():
+        doubt(f"The flag_meanings of {flags.name} do not pair up with its flag_values. {_ADVICE}")
+        codes = _listed(flags.attributes.get("flag_values", []))
+        if len(words) < len(codes) and tells_quality(flags.attributes):  # those of unused codes are left out
+            return _by_meanings(flags.name, seen, dict(zip(codes, words)))
     return _by_custom(flags, seen)
 
 # %% ../../nbs/api/tables/flags.ipynb #b05f699a

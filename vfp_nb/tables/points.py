@@ -115,7 +115,10 @@ def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
         return texts[0], variable(own.dims, seconds.reshape(own.shape)), "standard"
     if absent := [one for one in catalog.named.get("time", []) if not is_clock(catalog, one)]:
         raise ValueError(f"{absent[0]} has no unit such as 'days since 2000-01-01'. Name another time.")
-    if (found := times_of(catalog, name)) is None:
+    found = times_of(catalog, name)
+    if found is None and len(clocks) == 1:  # a time for each pixel that nothing declares as such
+        found = tuple(catalog.extent(clocks[0])), Times.of(catalog.read(clocks[0]))
+    if found is None:
         return None
     dims, times = found
     seconds = variable(dims, times.seconds.reshape([catalog.dataset.sizes[dim] for dim in dims]))
