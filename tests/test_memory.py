@@ -4,6 +4,7 @@ import bz2
 import gzip
 import subprocess
 import sys
+import time
 import tracemalloc
 import zipfile
 from pathlib import Path
@@ -18,6 +19,7 @@ import vfp_nb as vfp
 from vfp_nb.core import resources
 from vfp_nb.core.resources import Memory, in_bytes
 from vfp_nb.covariance.regions import regions
+from vfp_nb.transforms import local_mixture
 
 GIB = 2**30
 
@@ -177,3 +179,44 @@ def test_tables_count_by_their_unpacked_size(write, cause, capsys):
     write(Path("table"))
     assert command(members(15), "table", "--memory", "300MB") == 2
     assert cause in capsys.readouterr().err and not Path("out.nc").exists()
+
+
+def test_the_localized_mixture_holds_few_places_at_once_with_many_members(rng, monkeypatch):
+    prior = rng.gamma(2, size=(200, 21))
+    seen = vfp.Observation([1.0, 4.0], vfp.GaussianError(std=1), [3, 17])
+    method = vfp.MixtureVFP(localization=vfp.Localization(np.arange(21), 5))
+
+    def analysis(batch):
+        monkeypatch.setattr(local_mixture, "_BATCH", batch)
+        tracemalloc.start()
+        found = method.analyze(prior, seen, rng=0)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found, peak
+
+    whole, _ = analysis(2**40)
+    split, peak = analysis(3 * 10 * 200**2)  # three places
+    np.testing.assert_allclose(split.ensemble, whole.ensemble, atol=1e-9)
+    np.testing.assert_allclose(split.surprise, whole.surprise, atol=1e-12)
+    assert peak < 8 * 3 * 10 * 200**2
+
+
+def test_a_mixture_whose_one_place_exceeds_the_budget_is_refused(capsys):
+    assert command(members(15, count=2000), ROW, *"--radius-km 500 --method MVFP --memory 1MB".split()) == 2
+    assert "with 2,000 members, would need 305 MiB, and --memory allows" in capsys.readouterr().err
+
+
+def test_threads_take_turns_with_work_space_that_fits_only_once(monkeypatch):
+    inside = []
+
+    def work(_):
+        with resources.reserved(1e8 / 8, "This", "Do that."):
+            inside.append(1)
+            time.sleep(0.01)  # lets another thread in, if it may
+            count = len(inside)
+            inside.pop()
+        return count
+
+    monkeypatch.setenv("VFP_THREADS", "4")
+    with resources.memory_budget(3e8):
+        assert list(resources.bounded_map(work, range(6))) == [1] * 6

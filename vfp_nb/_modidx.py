@@ -1870,6 +1870,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                   'vfp_nb.io.stores._loaded': ('api/io/stores.html#_loaded', 'vfp_nb/io/stores.py'),
                                   'vfp_nb.io.stores._manager': ('api/io/stores.html#_manager', 'vfp_nb/io/stores.py'),
                                   'vfp_nb.io.stores._netcdf_source': ('api/io/stores.html#_netcdf_source', 'vfp_nb/io/stores.py'),
+                                  'vfp_nb.io.stores._require_group': ('api/io/stores.html#_require_group', 'vfp_nb/io/stores.py'),
                                   'vfp_nb.io.stores._require_readable': ('api/io/stores.html#_require_readable', 'vfp_nb/io/stores.py'),
                                   'vfp_nb.io.stores._why_undecoded': ('api/io/stores.html#_why_undecoded', 'vfp_nb/io/stores.py'),
                                   'vfp_nb.io.stores.files_of': ('api/io/stores.html#files_of', 'vfp_nb/io/stores.py'),

@@ -4,6 +4,7 @@
 __all__ = ['zarr_root', 'settle', 'open_store', 'open_groups', 'small_caches', 'files_of']
 
 # %% ../../nbs/api/io/stores.ipynb #afd223ca
+import json
 import os
 import traceback
 import warnings
@@ -99,21 +100,35 @@ def _came_from_reading(error: Exception) -> bool:
 
 def _require_readable(dataset: "Dataset", path: Path) -> None:
     for name, variable in dataset.variables.items():
+        for key in ("scale_factor", "add_offset"):
+            if isinstance(text := variable.encoding.get(key), str):
+                raise ValueError(
+                    f"The {key} of {name} in {path} is {text!r}; expected a number, and not text. "
+                    "Correct it, as with ncatted."
+                ) from None
         try:
             for block in small_blocks(variable) if variable.size else ():
                 variable[block].load()
         except Exception as error:  # each codec has errors of its own
             raise ValueError(
                 f"The values of {name} in {path} cannot be read ({error}). Their compression may need a "
-                "plugin, their packing attributes may not be numbers, or the file may need copying again."
+                "plugin that is not installed. If no program reads them, copy the file again."
             ) from None
+
+
+def _require_group(path: Path) -> None:
+    single = (path / ".zarray").is_file()
+    with suppress(OSError, ValueError, AttributeError):
+        single |= json.loads((path / "zarr.json").read_bytes()).get("node_type") == "array"
+    if single:
+        raise ValueError(
+            f"{path} is a single Zarr array; expected a group with its coordinates. Name the folder above it."
+        )
 
 
 def _why_undecoded(path: Path, error: Exception) -> str:
     if "_ARRAY_DIMENSIONS" in str(error) or "dimension_names" in str(error):
         return f"An array in {path} has no names for its dimensions. Write the store with xarray's to_zarr."
-    if "array" in str(error).lower() and (path / "zarr.json").is_file():
-        return f"xarray cannot open {path} ({error}). Expected a Zarr group, as xarray's to_zarr writes."
     return f"xarray cannot open {path} ({error}). Correct what it names, or write the file without it."
 
 # %% ../../nbs/api/io/stores.ipynb #1c26e8ab
@@ -147,6 +162,7 @@ def open_store(path: Path, group: str | None = None, **options: object) -> Itera
     """A dataset read lazily from a local file or store. The options are those of xarray."""
     xarray = require("xarray", "io")
     settle(path)
+    _require_group(path)
     root = zarr_root(path)
     with ExitStack() as stack:
         if root is None:

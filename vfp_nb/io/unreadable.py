@@ -91,6 +91,7 @@ _OTHER_FORMATS = {
     b"GRIB": " Convert GRIB to netCDF first.",
     b"\x0e\x03\x13\x01": " Convert HDF4 to netCDF first.",
     b"\x1f\x8b": " Unpack it with gunzip first.",
+    b"PK\x03\x04": " It is a zip archive, but no store can be found in it: see whether unzip -l lists one.",
     b"version https://git-lfs": " It is a pointer of Git LFS: fetch the file with git lfs pull.",
 }
 
