@@ -40,6 +40,7 @@ class Comparison:
 
     def add(self, prior: Array, analysis: Array, found: Array) -> None:
         """Take in the same values of all three."""
+        prior, found = (one.astype(np.promote_types(one.dtype, "f4"), copy=False) for one in (prior, found))
         absent = np.isnan(analysis) | (self.before.missing(prior) & (analysis == prior))
         missing = self.after.missing(found)
         self.lost += int(np.count_nonzero(absent != missing))
