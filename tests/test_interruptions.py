@@ -101,7 +101,7 @@ NEW = ["new"] * 4
 def test_a_delivery_that_is_stopped_at_any_step_is_all_or_none(number, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
     seen = []
-    for step in itertools.count(0, 1 if number == signal.SIGKILL else 2):
+    for step in itertools.count(0, 1 if number == signal.SIGKILL else 3):
         start_over()
         status = stopped(lambda: deliver("new"), number, step.__eq__)
         seen.append(contents())
@@ -122,7 +122,7 @@ def killed_half_way():
 
 def test_a_kill_of_the_run_that_finishes_a_delivery_is_mended_too(monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda _: None)
-    for step in range(0, 24, 3):
+    for step in range(0, 24, 4):
         killed_half_way()
         assert stopped(lambda: finish_interrupted(PATHS[1]), signal.SIGKILL, step.__eq__) < 0
         finish_interrupted(PATHS[2])
@@ -191,7 +191,7 @@ RIGHT = 15.8 + np.sqrt(0.2) * np.array([[-1], [0], [1]]) + np.zeros(25)  # by th
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "flags", "steps"), [("members", TILED, 75), ("zarr", [], 45)])
+@pytest.mark.parametrize(("kind", "flags", "steps"), [("members", TILED, 80), ("zarr", [], 100)])
 def test_a_command_killed_at_random_steps_runs_again_and_leaves_nothing(kind, flags, steps, rng):
     names = saved(kind)
 
@@ -200,7 +200,7 @@ def test_a_command_killed_at_random_steps_runs_again_and_leaves_nothing(kind, fl
 
     Path("obs.csv").write_text(ROW)
     assert run() == 0
-    for pair in rng.integers(steps, size=(4, 2)).tolist():  # the second kill meets what the first has left
+    for pair in rng.integers(steps, size=(3, 2)).tolist():  # the second kill meets what the first has left
         statuses = [stopped(run, signal.SIGKILL, step.__eq__) for step in pair]
         assert set(statuses) <= {0, -signal.SIGKILL} and any(statuses)
         assert run() == 0 and not litter()

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from .files import inherit, remove_leftovers, sync, sync_folder
 from .folders import is_foreign, locked, remove
-from .signals import holding, terminable
+from .signals import Hold, holding, terminable
 
 # %% ../../nbs/api/core/delivery.ipynb #ba4f28f2
 _ENTRIES = "new|old|first|targets|ready|almost|unpacked"  # the last is for a zipped store
@@ -176,6 +176,12 @@ def _make_ready(targets: Sequence[Path]) -> None:
     _record(_stage(targets[0]) / "almost", record)
 
 
+def _tidy(first: Path, hold: Hold) -> None:
+    with hold:
+        if not (_stage(first) / "ready").exists():  # else even the undoing has failed, and the next run tries
+            _discard(first)
+
+
 @contextmanager
 def delivery(paths: Sequence[Path]) -> Iterator[list[Path]]:
     """A place for the draft of each path. If the block succeeds, they all take their names."""
@@ -184,19 +190,17 @@ def delivery(paths: Sequence[Path]) -> Iterator[list[Path]]:
     home = _stage(first)
     for target in targets:
         _clear_way(target)
-    with terminable(), holding() as hold, _holding_lock(first, paths[0]):
-        try:
-            _record(home / "targets", [os.path.relpath(target, first.parent) for target in targets])
-            for target in targets[1:]:
-                _stage(target).mkdir(0o700)
-                _record(_stage(target) / "first", os.path.relpath(first, target.parent))
-            yield [_stage(target) / "new" for target in targets]
-            _make_ready(targets)
-            with hold:
-                (home / "almost").rename(home / "ready")
-                sync_folder(home)
-                _rename_all(first, targets)
-        finally:
-            with hold:
-                if not (home / "ready").exists():  # else even the undoing has failed, and the next run tries
-                    _discard(first)
+    with terminable(), holding() as hold, ExitStack() as stack:
+        with hold:
+            stack.enter_context(_holding_lock(first, paths[0]))
+            stack.callback(_tidy, first, hold)
+        _record(home / "targets", [os.path.relpath(target, first.parent) for target in targets])
+        for target in targets[1:]:
+            _stage(target).mkdir(0o700)
+            _record(_stage(target) / "first", os.path.relpath(first, target.parent))
+        yield [_stage(target) / "new" for target in targets]
+        _make_ready(targets)
+        with hold:
+            (home / "almost").rename(home / "ready")
+            sync_folder(home)
+            _rename_all(first, targets)

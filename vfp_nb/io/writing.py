@@ -19,7 +19,7 @@ from ..grids.missing import Storage
 from .copies import Editor, copied, editing
 from .descriptions import fms_checksum, is_fms_checksum, renewed_extremes, stale, states_extremes
 from .packing import Change, Packing, packing_for, span
-from .readback import Comparison, fingerprint
+from .readback import Comparison, fingerprint, within_a_step
 from .stores import open_store
 
 if TYPE_CHECKING:
@@ -96,7 +96,10 @@ class _Replacement:
         prints = (fingerprint(found[block].values) for block in self._blocks)
         if self._fingerprints and all(ours == theirs for ours, theirs in zip(self._fingerprints, prints)):
             return
-        comparison = Comparison(Storage.of(self._old), Storage.of(found))
+        storages = Storage.of(self._old), Storage.of(found)
+        if all(within_a_step(self._given(block), found[block].values, *storages) for block in self._blocks):
+            return
+        comparison = Comparison(*storages)
         for block in self._blocks:
             for run in _runs(self._old[block].values, self._given(block), found[block].values):
                 comparison.add(*run)
