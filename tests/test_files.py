@@ -263,7 +263,7 @@ def test_inspect(capsys):
     ]
     table_words = ["lat from Latitude", "no value: 1", "height in ft", "288 K"]
     assert [
-        one for one in [*prior_words, "mask_rho", "total has no latitude", *table_words] if one not in said
+        one for one in [*prior_words, "mask_rho", "none: a parameter", *table_words] if one not in said
     ] == []
     assert main(["inspect", "absent.nc"]) == 2
 
