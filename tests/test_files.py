@@ -263,12 +263,12 @@ def test_inspect(capsys):
     ]
     table_words = ["lat from Latitude", "no value: 1", "height in ft", "288 K"]
     assert [
-        one for one in [*prior_words, "mask_rho", "total has no latitude", *table_words] if one not in said
+        one for one in [*prior_words, "mask_rho", "none: a parameter", *table_words] if one not in said
     ] == []
     assert main(["inspect", "absent.nc"]) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 4])
 def test_stored_outputs_are_priors_and_their_settings_are_still_written(version):
     stored = xr.load_dataset(path := ROOT / f"tests/stored/analyzed-{version}.nc")
     assert stored.vfp_format_version == version and command(members(15), ROW) == 0
