@@ -3251,7 +3251,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'vfp_nb/tiled/survey.py'),
                                      'vfp_nb.tiled.survey.Survey.whole': ('api/tiled/survey.html#survey.whole', 'vfp_nb/tiled/survey.py'),
                                      'vfp_nb.tiled.survey._fit': ('api/tiled/survey.html#_fit', 'vfp_nb/tiled/survey.py'),
-                                     'vfp_nb.tiled.survey._precision': ('api/tiled/survey.html#_precision', 'vfp_nb/tiled/survey.py'),
                                      'vfp_nb.tiled.survey._surveyed': ('api/tiled/survey.html#_surveyed', 'vfp_nb/tiled/survey.py'),
                                      'vfp_nb.tiled.survey.whole_tile': ('api/tiled/survey.html#whole_tile', 'vfp_nb/tiled/survey.py')},
             'vfp_nb.tiled.tile': { 'vfp_nb.tiled.tile.Draw': ('api/tiled/tile.html#draw', 'vfp_nb/tiled/tile.py'),

@@ -7,7 +7,6 @@ __all__ = ['whole_tile', 'Survey']
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +45,7 @@ def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
         tuple(field.sizes.values()),
         field.storage,
         request.fill,
-        precision=_precision(layout),
+        precision=layout.precision,
         land=compact(field.land.points) if field.land else None,
         places=() if request.radius_km is None else field.places(),
         bounds=None if bounds is None else np.array(bounds, dtype=float),
@@ -60,17 +59,6 @@ def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
     if bounds is None and (physical := physical_range(field)):
         return RangedTile(**vars(tile), physical=physical)
     return tile
-
-
-_PRECISIONS = WeakKeyDictionary[Layout, np.dtype[Any]]()
-
-
-def _precision(layout: Layout) -> np.dtype[Any]:
-    """The type of the whole state. It is found once, and not again for each variable."""
-    if layout not in _PRECISIONS:
-        kinds = {layout.variables_by_name[name].dtype for name in layout.fields}
-        _PRECISIONS[layout] = np.result_type(np.float32, *kinds)
-    return _PRECISIONS[layout]
 
 
 def _surveyed(field: Field, tiled: TiledField, visitor: Visitor, members: int) -> FieldStatistics:
