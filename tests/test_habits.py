@@ -130,6 +130,11 @@ def test_level_numbers_are_not_taken_for_heights_or_pressures(axis, row):
     assert predicted(on(axis), level=2) == (pytest.approx(2), "")
 
 
+def test_heights_that_go_by_ones_can_be_confirmed():
+    named = {"coordinates": {"level": "height"}}
+    assert predicted(on(along("height", [1, 2, 3])), named, **at(2, "height", "")) == (pytest.approx(2), "")
+
+
 @pytest.mark.parametrize("axis", [along("depth", [1, 2, 3]), along("lev", [1, 5, 20])])
 def test_what_may_be_level_numbers_gets_a_warning(axis):
     value, said = predicted(on(axis), **at(2, "depth", ""))

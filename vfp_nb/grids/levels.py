@@ -113,9 +113,9 @@ _NUMBERED = re.compile(r"(?i)(model|hybrid)[ _]level|(level|layer)[ _](number|in
 
 
 def _counts(variable: "Variable") -> bool:
-    """Whether the values are whole or half numbers that go up or down by one."""
+    """Whether the values are whole numbers that go up or down by one."""
     values = variable.values.ravel()
-    return bool(variable.ndim == 1 and values[0] % 0.5 == 0 and (np.abs(np.diff(values)) == 1).all())
+    return bool(variable.ndim == 1 and values[0] % 1 == 0 and (np.abs(np.diff(values)) == 1).all())
 
 
 def scale_of(name: str, variable: "Variable") -> Scale:
