@@ -24,6 +24,7 @@ from ..grids.statistics import FieldStatistics, columns_of
 from ..grids.stencils import stencil_of
 from ..grids.times import fields_of
 from ..grids.vertical import VerticalCoordinate
+from .descriptions import describes_values
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, Variable
@@ -266,11 +267,16 @@ def _refilled(array: "Variable", storage: Storage, valid: Array, states: Array) 
     return relabelled(array.copy(data=values), storage, stale)
 
 
+_LOSSY = ("filters", "least_significant_digit", "significant_digits")  # encodings that may round or wrap
+
+
 def relabelled(new: _Labelled, storage: Storage, stale: bool) -> _Labelled:
     """An analysed variable without its packing and, if that is stale, without its valid range."""
     packed = storage.dtype.kind != "f"
-    new.attrs = {key: value for key, value in new.attrs.items() if not (stale and key in RANGES)}
-    new.encoding = {key: value for key, value in new.encoding.items() if not packed or key == "coordinates"}
+    attrs = {key: value for key, value in new.attrs.items() if not describes_values(key)}
+    new.attrs = {key: value for key, value in attrs.items() if not (stale and key in RANGES)}
+    kept = {key: value for key, value in new.encoding.items() if key not in _LOSSY}
+    new.encoding = {key: value for key, value in kept.items() if not packed or key == "coordinates"}
     return new
 
 # %% ../../nbs/api/io/gridded.ipynb #50c9fe46
