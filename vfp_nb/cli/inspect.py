@@ -28,6 +28,7 @@ from ..grids.missing import refuse_fills
 from ..grids.statistics import FieldStatistics
 from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
+from ..io.selection import drop_repeats
 from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.asked import SYNONYMS
@@ -110,7 +111,9 @@ def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:
 
 # %% ../../nbs/api/cli/inspect.ipynb #89bb6afb
 def describe_table(frame: "DataFrame") -> Iterator[str]:
-    rows, sources = Rows(frame), frame.attrs.get("sources", {})
+    rows = Rows(frame)
+    drop_repeats(rows)
+    sources = frame.attrs.get("sources", {})
     yield f"  rows: {len(frame)}, of which {rows.open.sum()} have a place, a value and no bad flag"
     for (reason,), own in Rows(frame.assign(rejected=rows.reason)).groups(
         np.flatnonzero(~rows.open), "rejected"
