@@ -60,19 +60,25 @@ def _laws_of(rows: Rows, used: Array, request: Request) -> RowLaws:
     return laws
 
 # %% ../../nbs/api/io/observation_set.ipynb #6d60c5ae
-def vertical_for(layout: Layout, rows: Rows, used: Array) -> tuple[VerticalCoordinate, Array]:
+def vertical_for(
+    layout: Layout, rows: Rows, used: Array, by_transform: bool
+) -> tuple[VerticalCoordinate, Array]:
     """The vertical scale, and on it the levels of those `used` rows that bring their own predictions."""
     extra, deep = used[rows.supplied[used]], [name for name, one in layout.fields.items() if one.vertical]
     wanted = np.isfinite(rows.level) & (rows.supplied | rows.frame["variable"].isin(deep).to_numpy())
     scales = list(rows.groups(used[wanted[used]], "level_kind", "level_units"))
     usual = Scale(*max(scales, key=lambda group: len(group[1]))[0]) if scales else Scale()
-    vertical, level = VerticalCoordinate(layout.fields.values(), usual), rows.level.copy()
+    observed = set(rows.frame["variable"].iloc[used[wanted[used]]].unique())
+    vertical = VerticalCoordinate(
+        sorted(layout.fields.values(), key=lambda one: one.name not in observed), usual
+    )
+    level = rows.level.copy()
     for scale, own in rows.groups(extra[wanted[extra]], "level_kind", "level_units"):
         own_scale = (
             vertical.levels.scale if Scale(*scale) == usual and usual.kind in COUNTS else Scale(*scale)
         )
         level[own] = vertical.measure(level[own], rows.lat[own], own_scale, rows.name(own[0]).lower())
-    return vertical, vertical.completed(level[extra], rows.lat[extra], rows.lon[extra])
+    return vertical, vertical.of_rows(level[extra], rows.lat[extra], rows.lon[extra], by_transform)
 
 # %% ../../nbs/api/io/observation_set.ipynb #f10b8d6f
 def _boxes(rows: Rows, used: Array, side_km: float) -> Array:
@@ -88,6 +94,7 @@ def _boxes(rows: Rows, used: Array, side_km: float) -> Array:
         "alone": np.where(
             np.isin(rows.law, [*COUNTING, *SKEWED]) | (rows.side != 0), np.arange(len(rows.law)), -1
         )[used],
+        "period": rows.period[used],
         "supplied": rows.supplied[used],
         "variable": rows.texts("variable")[used],
         "units": np.where(rows.supplied, rows.units, "")[used],
@@ -121,9 +128,12 @@ class ObservationSet:
         """The same, for what all the rows of an average have in common."""
         return of_rows if self._boxes is None else of_rows[np.unique(self._boxes, return_index=True)[1]]
 
-    def observation(self, matrix: sparse.csr_array | None = None) -> Observation:
-        """`matrix` predicts the used rows."""
-        laws, coords = self._laws, self.coords
+    def observation(
+        self, matrix: sparse.csr_array | None = None, offsets: Array | float = 0.0
+    ) -> Observation:
+        """`matrix` predicts the used rows, less their `offsets`."""
+        laws = replace(self._laws, values=self._laws.values - offsets)
+        coords = self.coords
         if (shares := self._shares) is not None:
             first, scale = laws.take(self.of_first(np.arange(len(coords)))), laws.scale
             scale = np.where(first.among("cauchy"), shares @ scale, np.sqrt(shares.power(2) @ scale**2))
@@ -151,8 +161,9 @@ class ObservationSet:
             else frame
         )
         frame = frame.assign(censored=SIDE_NAMES[rows.side]) if rows.side.any() else frame
-        stale = [name for name in ("error_units", "imputed", "imputed_std", "superob") if name in frame]
-        frame = frame.drop(columns=stale)
+        stale = ("error_units", "imputed", "imputed_std", "superob", "conversion")
+        frame = frame.drop(columns=[name for name in stale if name in frame])
+        frame = frame.assign(conversion=rows.conversion) if rows.conversion.any() else frame
         for name, values in found.items():
             column = np.full(len(frame), False if name == "suspect" else np.nan)
             column[self._used] = values
