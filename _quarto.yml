@@ -86,6 +86,10 @@ book:
         - reference/notation.ipynb
         - reference/api.ipynb
         - reference/commands.ipynb
+        - reference/model_files.ipynb
+        - reference/observation_files.ipynb
+        - reference/matching.ipynb
+        - reference/output_files.ipynb
         - reference/departures.ipynb
         - reference/sources.ipynb
   appendices:
@@ -99,6 +103,9 @@ book:
         - api/core/progress.ipynb
         - api/core/files.ipynb
         - api/core/signals.ipynb
+        - api/core/folders.ipynb
+        - api/core/delivery.ipynb
+        - api/core/handles.ipynb
     - part: "Covariances and models"
       chapters:
         - api/covariance/tiles.ipynb
@@ -168,46 +175,81 @@ book:
         - api/methods/components.ipynb
         - api/methods/sampling.ipynb
         - api/methods/labels.ipynb
-    - part: "Files"
+    - part: "Grids"
       chapters:
         - api/grids/doubts.ipynb
         - api/grids/units.ipynb
         - api/grids/times.ipynb
         - api/grids/missing.ipynb
+        - api/grids/habits.ipynb
         - api/grids/coordinates.ipynb
         - api/grids/interpolation.ipynb
+        - api/grids/mappings.ipynb
         - api/grids/meshes.ipynb
+        - api/grids/indexed.ipynb
+        - api/grids/horizontal.ipynb
         - api/grids/levels.ipynb
+        - api/grids/formulas.ipynb
         - api/grids/layout.ipynb
+        - api/grids/attributes.ipynb
+        - api/grids/quantities.ipynb
+        - api/grids/periods.ipynb
         - api/grids/stencils.ipynb
         - api/grids/vertical.ipynb
         - api/grids/blocks.ipynb
         - api/grids/statistics.ipynb
+    - part: "Tables"
+      chapters:
+        - api/tables/asked.ipynb
+        - api/tables/habits.ipynb
         - api/tables/text.ipynb
+        - api/tables/flags.ipynb
+        - api/tables/qualifiers.ipynb
         - api/tables/headers.ipynb
+        - api/tables/measures.ipynb
+        - api/tables/dates.ipynb
         - api/tables/columns.ipynb
+        - api/tables/checks.ipynb
         - api/tables/sheets.ipynb
+        - api/tables/arrays.ipynb
         - api/tables/points.ipynb
+        - api/tables/argo.ipynb
+        - api/tables/ioda.ipynb
         - api/tables/dart.ipynb
         - api/tables/laws.ipynb
+    - part: "Files"
+      chapters:
         - api/io/results.ipynb
+        - api/io/unreadable.ipynb
         - api/io/stores.ipynb
         - api/io/lazy.ipynb
         - api/io/packing.ipynb
+        - api/io/descriptions.ipynb
+        - api/io/copies.ipynb
+        - api/io/readback.ipynb
+        - api/io/writing.ipynb
         - api/io/netcdf.ipynb
         - api/io/gridded.ipynb
         - api/io/tables.ipynb
         - api/io/matching.ipynb
+        - api/io/selection.ipynb
+        - api/io/conversions.ipynb
+        - api/io/timing.ipynb
+        - api/io/placing.ipynb
+        - api/io/blunders.ipynb
         - api/io/request.ipynb
         - api/io/observation_set.ipynb
         - api/io/report.ipynb
     - part: "Tiles"
       chapters:
         - api/tiled/tile.ipynb
+        - api/tiled/directions.ipynb
+        - api/tiled/ranges.ipynb
         - api/tiled/pieces.ipynb
         - api/tiled/visits.ipynb
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
+        - api/tiled/predictions.ipynb
         - api/tiled/survey.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
@@ -229,11 +271,13 @@ book:
       chapters:
         - api/cli/flags.ipynb
         - api/cli/inputs.ipynb
+        - api/cli/limits.ipynb
         - api/cli/analyze.ipynb
         - api/cli/tune.ipynb
         - api/cli/inspect.ipynb
         - api/cli/maps.ipynb
         - api/cli/twin.ipynb
+        - api/cli/failures.ipynb
         - api/cli/main.ipynb
     - part: "Earlier releases"
       chapters:
