@@ -119,7 +119,6 @@ def test_a_sign_that_contradicts_the_values_is_named(axis, right):
             at(2, "height", ""),
         ),
         (along("height", [1, 5, 9], standard_name="height", long_name="generalized_height"), at(2, "height")),
-        (along("height", [3, 2, 1]), at(2, "height")),
         (along("lev", [1, 60, 137], long_name="model_level_number"), at(100, "pressure", "hPa")),
         (along("lev", range(1, 73), units="hPa"), at(50, "pressure", "hPa")),
     ],
@@ -139,6 +138,11 @@ def test_heights_that_go_by_ones_can_be_confirmed():
 def test_what_may_be_level_numbers_gets_a_warning(axis):
     value, said = predicted(on(axis), **at(2, "depth", ""))
     assert value == pytest.approx(2) and "unit" in said
+
+
+def test_a_height_that_goes_by_ones_gets_a_warning():
+    value, said = predicted(on(along("height", [3, 2, 1])), **at(2, "height", ""))
+    assert value == pytest.approx(2) and "level numbers" in said
 
 
 @pytest.mark.parametrize("name", ["ref full pressure level", "hybrid level at midpoints (1000*(A+B))"])

@@ -271,7 +271,7 @@ def by_coordinate(catalog: Catalog, name: str, dim: str) -> Levels:
     low, high = np.nanmin(levels.values.values), np.nanmax(levels.values.values)
     if kind == "number":
         return levels
-    if _counts(levels.values) and not units and kind == "depth":
+    if _counts(levels.values) and not units and (kind == "depth" or kind in _UPWARD):
         return replace(
             levels, caution=f"{name} has no unit and goes by ones, so it may hold level numbers. Give it one."
         )

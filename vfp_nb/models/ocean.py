@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
 from typing import BinaryIO
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -193,8 +194,10 @@ class QuasiGeostrophic(Integrated):
         """
         if (self.nx, self.reynolds, self.rossby) != (63, 450.0, 0.0036):
             return self._spin_up()
-        with (files("vfp_nb.models") / "ocean_state.npz").open("rb") as file:
-            return np.asarray(np.load(file)["psi"], dtype=float)
+        # np.load would parse the array's header with ast, which can crash when threads do it at once.
+        with (files("vfp_nb.models") / "ocean_state.npz").open("rb") as file, ZipFile(file) as archive:
+            stored = archive.read("psi.npy")
+        return np.frombuffer(stored[-4 * len(self.coords) :], "<f4").astype(float)
 
     def _spin_up(self) -> Array:
         x, y = np.pi * self.coords.T / (self.nx + 1)
