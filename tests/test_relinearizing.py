@@ -165,6 +165,13 @@ def test_a_line_that_throws_the_observation_away_has_not_converged(local):
         vfp.GaussianVFP(localization=local).analyze(standard(40, 1, 0), seen, rng=0)
 
 
+def test_a_flow_that_finds_one_of_two_modes_has_not_converged():
+    seen = vfp.Observation(1.5, vfp.GaussianError(std=0.5), lambda x: x[:, :1] ** 2)
+    with pytest.warns(vfp.ConvergenceWarning, match="several modes"):
+        found = vfp.GaussianVFP().analyze(standard(500, 2, 0) + [0.4, 0], seen, rng=0)
+    assert found.mean[0] > 0.9  # in the heavier mode, where the posterior's mean is 0.4
+
+
 def test_a_mixture_whose_members_leave_a_curved_valley_has_not_converged():
     times = np.linspace(0.1, 4, 15)
 

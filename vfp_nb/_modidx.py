@@ -2233,6 +2233,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                           'vfp_nb/methods/linearize.py'),
                                           'vfp_nb.methods.linearize._Problem.first_line': ( 'nonlinear_operators.html#_problem.first_line',
                                                                                             'vfp_nb/methods/linearize.py'),
+                                          'vfp_nb.methods.linearize._Problem.leaves_out': ( 'nonlinear_operators.html#_problem.leaves_out',
+                                                                                            'vfp_nb/methods/linearize.py'),
                                           'vfp_nb.methods.linearize._Problem.misses': ( 'nonlinear_operators.html#_problem.misses',
                                                                                         'vfp_nb/methods/linearize.py'),
                                           'vfp_nb.methods.linearize._Problem.refitted': ( 'nonlinear_operators.html#_problem.refitted',

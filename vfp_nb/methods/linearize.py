@@ -85,6 +85,11 @@ PATIENCE = 10  # passes without progress that make a stall; the most damped need
 _MEMBERS_PER_COEFFICIENT = 2  # with fewer, regression takes over half of the remainder for a slope
 _SAMPLING_ERRORS = 3.0  # a cost that is higher by so many is clearly higher
 
+# Weighted by their likelihood, the prior's members are a sample of the posterior.
+_EFFECTIVE_MEMBERS = 10  # the least effective size at which that sample is believed
+_FAR_TAIL = 1e-3  # the probability of the region that counts as far from a Gaussian
+_LEFT_OUT = 0.15  # a weight there that one stray member of ten cannot make up
+
 _RETREAT = 4.0  # divides the tempering after a refused pass, which doubles the observation errors
 _ADVANCE = 2.0  # multiplies it after a kept one; less than the retreat, so that the two do not cycle
 # Each attempt follows a stall of the last: its first tempering, and whether it may pass the prior's cost.
@@ -114,6 +119,10 @@ class _End(Enum):
         "Relinearizing came to rest, but its line misses the operator by several observation errors. So the "
         "result is wider than the posterior, which may be curved or lie at the members' edge. Use MixtureVFP "
         "if there are few variables, or VFP with an adjoint."
+    )
+    ONE_MODE = (
+        "Relinearizing came to rest, but many of the prior's members fit the observations and lie far from "
+        "the result. The posterior has several modes: use MixtureVFP, or VFP with an adjoint."
     )
     BLIND = (
         "Relinearizing came to rest on members that fit no better than the prior's, since no line describes "
@@ -164,6 +173,7 @@ class _Pass(NamedTuple):
     error: float  # the sampling error of the cost
     settled: bool = True  # whether the transform's own solver came to rest
     surprise: Array | None = None
+    coordinates: Array | None = None  # of the members, if the cost has a divergence
 
 # %% ../../nbs/14_nonlinear_operators.ipynb #8d4e6a17
 def _predictions(observation: Observation, members: Array) -> Array | None:
@@ -252,9 +262,28 @@ class _Problem:
             surprise = surprise[:size]
             self.has_divergence = False  # the prior is no Gaussian
         cost, error = misfit(self.observation, predicted, self._anchor)
-        if self.has_divergence:
-            cost += divergence(columns[:, size:])
-        return _Pass(members, predicted, cost, error, settled, surprise)
+        if not self.has_divergence:
+            return _Pass(members, predicted, cost, error, settled, surprise)
+        coordinates = columns[:, size:]
+        return _Pass(members, predicted, cost + divergence(coordinates), error, settled, None, coordinates)
+
+    def leaves_out(self, last: _Pass) -> bool:
+        """Whether much of the posterior lies far from a pass, as far as the prior's own members show."""
+        from scipy.special import chdtri
+
+        if last.coordinates is None:
+            return False
+        logs = self.observation.error.relative_log_density(self.predicted, self.observation.values).sum(
+            axis=1
+        )
+        weights = np.exp(logs - logs.max())
+        weights /= weights.sum()
+        if not weights.dot(weights) < 1 / _EFFECTIVE_MEMBERS:
+            return False
+        mean = center(last.coordinates)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(last.coordinates.T)))
+        distances = ((self._coordinates - mean).dot(axes) ** 2).dot(1 / np.maximum(variances, _ROUNDING))
+        return bool(weights[distances > chdtri(len(mean), _FAR_TAIL)].sum() > _LEFT_OUT)
 
     def undone(self, predicted: Array, line: _Line) -> Array:
         """What the prior would predict, if the last pass's predictions are linear in its members."""
@@ -389,7 +418,9 @@ class _Search:
         if not self._descends(last):
             return _End.BLIND
         self.best = last
-        return _End.BENT if self._problem.misses(line) else _End.CONVERGED
+        if self._problem.misses(line):
+            return _End.BENT
+        return _End.ONE_MODE if self._problem.leaves_out(last) else _End.CONVERGED
 
 # %% ../../nbs/14_nonlinear_operators.ipynb #5e08c4d9
 def relinearize(
