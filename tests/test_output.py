@@ -15,6 +15,7 @@ import xarray as xr
 import zarr
 from lookalikes import ROW, command, members
 
+import vfp_nb as vfp
 from vfp_nb.cli import analyze
 from vfp_nb.cli.main import main
 from vfp_nb.io.packing import Packing
@@ -111,6 +112,16 @@ def test_stated_extremes_are_those_of_the_stored_values(name, encoding):
     t = xr.load_dataset(f"new_{name}").t
     assert list(t.actual_range) == [t.min(), t.max()] and t.data_max == t.max() > 16.2
     assert "STATISTICS_MEAN" not in t.attrs and np.asarray(t.actual_range).dtype == t.dtype
+
+
+@pytest.mark.parametrize("memory", [None, "7kB"])
+def test_a_dataset_in_python_keeps_nothing_that_would_falsify_it(memory):
+    prior = members(23.5, checksum="1F", actual_range=[22.5, 24.5], long_name="warmth")
+    prior.t.encoding["filters"] = [BYTES]
+    table = {"lat": [2], "lon": [2], "value": [26]}
+    vfp.analyze_dataset(prior, table, error_std=0.05, memory=memory).dataset.to_zarr("a.zarr", zarr_format=2)
+    t = xr.load_dataset("a.zarr").t
+    assert t.attrs == {"long_name": "warmth"} and t.mean() == pytest.approx(26, abs=0.02)
 
 
 @pytest.mark.parametrize(

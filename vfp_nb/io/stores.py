@@ -85,8 +85,9 @@ def _netcdf_source(path: Path, group: object, stack: ExitStack) -> object:
     require_whole(path)
     backends = require("xarray.backends", "io")
     try:
-        store = backends.NetCDF4DataStore(stack.enter_context(_manager(path)), group, "r")
-        contents = _loaded(store, path)
+        with warnings.catch_warnings(action="ignore"):  # of variables that are only copied
+            store = backends.NetCDF4DataStore(stack.enter_context(_manager(path)), group, "r")
+            contents = _loaded(store, path)
     except (OSError, RuntimeError, AttributeError, KeyError, TypeError, UnicodeError) as error:
         raise ValueError(why_unopened(path, error)) from None
     parts = {"load": lambda _: contents, "get_encoding": lambda _: store.get_encoding()}
