@@ -81,6 +81,7 @@ def test_each_variable_has_its_own_error_and_flags():
         ({}, {"t_bias": ([1.0], {})}, "t_bias"),
         ({}, {"depth": ([1.0], {})}, "depth"),
         ({}, {"time": ([0.0], HOURS), "time_offset": ([5.0], {"units": "s"})}, "time_offset"),
+        ({}, {"pres": ([1.0], {"units": "dbar"})}, "pres"),
         ({"Scale": 0.01}, {}, "t:Scale"),
         ({"UNITS": "degF"}, {}, "t:UNITS"),
     ],
@@ -233,3 +234,44 @@ def test_darts_heights_are_depths_in_the_sea():
         [100, "depth", "sea_water_temperature"],
         [100, "altitude", "air_temperature"],
     ]
+
+
+def test_a_file_with_no_reports_has_no_rows():
+    assert list(points(t=(np.zeros(0), {})).value) == []
+
+
+def test_a_role_that_the_format_lacks_is_not_passed_over():
+    with pytest.warns(UserWarning, match="variable=kind has no effect"):
+        points({"value": "t", "variable": "kind"}, t=([1.0], {}), kind=([1], {}))
+
+
+def test_inspect_refuses_a_grid_past_the_limits(capsys):
+    with netCDF4.Dataset("huge.nc", "w") as file:
+        for dim, size in {"member": 4, "y": 10**7, "x": 10**7}.items():
+            file.createDimension(dim, size)
+        for name, dims in {"lat": ("y", "x"), "lon": ("y", "x"), "t": ("member", "y", "x")}.items():
+            file.createVariable(name, "f4", dims, chunksizes=[1] * len(dims))
+    assert main(["inspect", "huge.nc"]) == 2 and "smaller region" in capsys.readouterr().err
+
+
+def test_the_only_time_counts_though_it_has_two_dimensions():
+    pixels = ("scan", "pixel")
+    swath = {"t": (pixels, np.ones((2, 2))), "when": (pixels, [[0.0, 1], [2, 3]], HOURS)}
+    xr.Dataset(swath, {"lat": ("scan", [1.0, 2]), "lon": ("scan", [3.0, 4])}).to_netcdf("obs.nc")
+    assert vfp.read_observations("obs.nc").time[4] == "2020-01-01T03:00:00"
+
+
+def test_fewer_meanings_than_codes_are_paired_from_the_start():
+    with pytest.warns(UserWarning, match="do not pair up"):
+        assert passing([0, 1], flag_values=[0, 1, 9], flag_meanings="bad good") == [1]
+
+
+def test_a_name_whose_characters_are_a_dimension_of_that_name():
+    places = {"lat": 2.0, "lon": 3.0, "station": np.array([b"a", b"b"])}
+    with netCDF4.Dataset("obs.nc", "w") as file:
+        file.createDimension("station", 2)
+        file.createDimension("obs", 1)
+        file.createVariable("t", "f4", "obs")[:] = 15
+        for name, value in places.items():
+            file.createVariable(name, np.asarray(value).dtype, ("station",) * np.ndim(value))[...] = value
+    assert list(vfp.read_observations("obs.nc").value) == [15]

@@ -16,6 +16,7 @@ import numpy as np
 
 from .flags import listed, pairs
 from .inputs import ensemble_in, named_coordinates, observations_in
+from .limits import check_limits
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
@@ -27,6 +28,7 @@ from ..grids.missing import refuse_fills
 from ..grids.statistics import FieldStatistics
 from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
+from ..io.selection import drop_repeats
 from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.asked import SYNONYMS
@@ -109,7 +111,9 @@ def describe_prior(layout: Layout, fill: Sequence[float] = ()) -> Iterator[str]:
 
 # %% ../../nbs/api/cli/inspect.ipynb #89bb6afb
 def describe_table(frame: "DataFrame") -> Iterator[str]:
-    rows, sources = Rows(frame), frame.attrs.get("sources", {})
+    rows = Rows(frame)
+    drop_repeats(rows)
+    sources = frame.attrs.get("sources", {})
     yield f"  rows: {len(frame)}, of which {rows.open.sum()} have a place, a value and no bad flag"
     for (reason,), own in Rows(frame.assign(rejected=rows.reason)).groups(
         np.flatnonzero(~rows.open), "rejected"
@@ -179,6 +183,7 @@ def run(arguments: argparse.Namespace) -> None:
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
         whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)
         for own in [slice(k, k + 1) for k in range(len(priors))] if whole else [slice(None)] * bool(priors):
+            check_limits(datasets[own], priors[own], arguments)
             prior, dimension = ensemble_in(datasets[own], priors[own], arguments.member_dim)
             if dimension and dimension not in prior.dims:
                 raise ValueError(f"{priors[own][0]} has no dimension {dimension}. Correct --member-dim.")

@@ -26,7 +26,11 @@ class UnknownZone(ValueError):
 
 
 _PLACE = r"\b[A-Z][A-Za-z]+(/[A-Z][\w+-]+)+"
-_LOCAL = r"(?i:\blocal\b)|\b(?!UT\b|GMT|DT\b)[A-Z]{1,4}T\b|\bMES?Z\b"
+_OFFSET = r"(?i)(?:UTC|GMT)? ?(?P<sign>[+-]?)(?!\d{3}$)(?P<hours>\d\d?)"  # three digits may count minutes
+_OFFSET += r"(?::?(?P<minutes>00|30|45)(?::00)?|(?P<share>\.\d+))?"
+_LOCAL_WORD = "local|([lecmpjkibh]|ak|ae|nz)[sd]t|[cw]es?t|mes?z"
+_WIDEST = 14 * 60  # minutes; no zone is further from UTC
+_LOCAL = r"(?i:\blocal\b)|\b(?!UT\b|GMT|DT\b)[A-Z]{1,3}T\b|\bMES?Z\b"
 
 
 def _at_place(place: str, fields: Array) -> Array | None:
@@ -48,22 +52,26 @@ def _offsets(zone: str, fields: Array, network: Network) -> Array | float | None
     """The minutes by which local times are ahead of UTC, if `zone` says so."""
     if (place := re.search(_PLACE, zone)) and (found := _at_place(place[0], fields)) is not None:
         return found
-    if match := re.search(r"(?i)(?:^|UTC|GMT) ?([+-]|^)(\d\d?)(?::?(\d\d)|(\.\d+))?(?![\d:.])", zone):
-        minutes = 60 * (int(match[2]) + float(match[4] or 0)) + int(match[3] or 0)
-        return None if minutes > 14 * 60 else -minutes if match[1] == "-" else minutes
+    if match := re.fullmatch(_OFFSET, zone):
+        minutes = 60 * (int(match["hours"]) + float(match["share"] or 0)) + int(match["minutes"] or 0)
+        if minutes > _WIDEST:
+            return None
+        return -minutes if match["sign"] == "-" else minutes
     if zone.upper() in network.zones:
         return 60.0 * network.zones[zone.upper()]
-    return 0.0 if re.search(r"(?i)\b(UTC?|GMT|Z)\b", zone) else None
+    return 0.0 if zone.upper() in ("UT", "UTC", "GMT", "Z") else None
 
 
 def _stated_zone(cells: Cells, asked: Asked) -> str:
     """The zone that the user or the header gives to all rows."""
     if "time" in asked.units and " since " not in asked.units["time"]:
         said = [asked.units["time"]]
+        if not re.search(rf"(?i:\b(UTC?|GMT|Z)\b|yy)|^[+-]\d|{_PLACE}", said[0]):
+            return said[0]
     else:
         own = [cells.columns[role] for role in ("clock", "hour", "time") if role in cells.columns]
         said = [text for column in own for text in (*column.brackets, column.unit)]
-    pattern = rf"(?i:(^|(UTC|GMT) ?)[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"
+    pattern = rf"(?i:(UTC|GMT) ?[+-]\d[\d:.]*|^[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"
     found = [match[0] for text in said for match in re.finditer(pattern, text.strip())]
     return min(found, key=lambda zone: bool(re.fullmatch(_LOCAL, zone)), default="")
 
@@ -83,7 +91,7 @@ def _zoned(cells: Cells, asked: Asked, day: Column, fields: Array, offsets: Arra
         offsets[own] = found
         fields[own & np.isnan(offsets)] = np.nan
     names = [cells.columns[role].name for role in ("time", "clock") if role in cells.columns]
-    says_local = any({"local", "lst", "ldt"} & set(words_of(name)) for name in names)
+    says_local = any(re.fullmatch(_LOCAL_WORD, word) for name in names for word in words_of(name))
     if (local & (zones == "")).any() and (says_local or column) and "time" not in asked.units:
         doubt(f"Some of {day.name} have no zone, and are taken as UTC. Give it as --units time=UTC+9.")
     return in_utc(fields, offsets)
@@ -91,6 +99,8 @@ def _zoned(cells: Cells, asked: Asked, day: Column, fields: Array, offsets: Arra
 # %% ../../nbs/api/tables/dates.ipynb #b700265f
 def _clocks(column: Column) -> list[str]:
     """Times of day, with colons if they were digits alone."""
+    if all(":" in cell for cell in column.cells):
+        return list(column.cells)
     cells = ["" if cell.lower() in MISSING else cell for cell in column.cells]
     stated = re.search(r"(?i)hhmm(ss)?|hrmn", f"{column.name} {column.unit}")
     width = max([len(stated[0]) if stated else 0, *(len(cell) for cell in cells if cell.isdigit())])
@@ -112,8 +122,8 @@ def _with_clocks(day: Column, clock: Column) -> Column:
     bare = [k for k, cell in enumerate(clocks) if not cell and day.cells[k].lower() not in MISSING]
     if bare:
         doubt(
-            f"{len(bare)} of the dates have no {clock.name}, the first in row {bare[0] + 1} of the table, "
-            "and are taken at 00:00."
+            f"{len(bare)} of the dates have no {clock.name}, the first in line {day.lines[bare[0]]}, "
+            "and are taken at 00:00. Fill it in, or ignore the times with --column time=."
         )
     dates = ["" if cell.lower() in MISSING else cell.removesuffix("T00:00:00") for cell in day.cells]
     return replace(day, cells=[date and f"{date} {time}".strip() for date, time in zip(dates, clocks)])
@@ -137,15 +147,17 @@ def _time_of_day(cells: Cells, fields: Array) -> Column | None:
     if np.nan_to_num(fields[:, 3:]).any():
         return None
     for one, column in cells.left("time"):
-        if one.sure and not {"date", "doy"} & set(words_of(one.name)):
-            if not _is_clock(column):
-                cells.unused[one.name] = "time of day"
-                continue
+        if {"date", "doy"} & set(words_of(one.name)):
+            continue
+        fits = _is_clock(column)
+        if one.sure and fits:
             cells.columns["clock"] = column
             minutes = cells.columns.get("minute")
             if minutes and max(map(len, column.cells), default=0) <= 2:
                 return replace(column, cells=[f"{h}:{m:0>2}" for h, m in zip(column.cells, minutes.cells)])
             return column
+        if one.sure or fits:
+            cells.unused[one.name] = "time of day"
     return None
 
 # %% ../../nbs/api/tables/dates.ipynb #70e54caa

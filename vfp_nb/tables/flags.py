@@ -6,6 +6,7 @@ __all__ = ['verdict', 'flag_text', 'meanings_of', 'tells_quality', 'Flags', 'rej
 # %% ../../nbs/api/tables/flags.ipynb #25552daf
 import re
 from collections.abc import Collection, Mapping, Sequence
+from functools import cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -25,6 +26,7 @@ _BAD += "|erroneous|error|wrong|outlier|spike|unusable|low quality|no data|out o
 _ADVICE = "Say which flags are good with --accept, or ignore them with --column qc=."
 
 
+@cache
 def verdict(meaning: str) -> bool | None:
     """Whether a flag's meaning is good, or None if that is not known."""
     text = " ".join(re.findall(r"[^\W\d_]+", meaning.lower()))
@@ -130,10 +132,11 @@ def _passing(flags: Flags, seen: set[str], network: Network) -> set[str] | None:
         return _by_masks(flags.name, seen, flags.attributes)
     if meanings := meanings_of(flags.attributes):
         return _by_meanings(flags.name, seen, dict(meanings)) if tells_quality(flags.attributes) else None
-    if "flag_meanings" in flags.attributes:
-        doubt(
-            f"The flag_meanings of {flags.name} do not pair up with flag_values, and are not read. {_ADVICE}"
-        )
+    if words := str(flags.attributes.get("flag_meanings", "")).split():
+        doubt(f"The flag_meanings of {flags.name} do not pair up with its flag_values. {_ADVICE}")
+        codes = _listed(flags.attributes.get("flag_values", []))
+        if len(words) < len(codes) and tells_quality(flags.attributes):  # those of unused codes are left out
+            return _by_meanings(flags.name, seen, dict(zip(codes, words)))
     return _by_custom(flags, seen)
 
 # %% ../../nbs/api/tables/flags.ipynb #b05f699a
