@@ -184,7 +184,8 @@ SHALLOW = members(15).assign_coords(time=pd.Timestamp("2020-01-01"), depth=((), 
             ROW,
             "range right",
         ),
-        (members(288), ROW, "far from the prior"),
+        (members(288), ROW, "273.15 added"),
+        (members(60), ROW, "far from the prior"),
         (members(15), ROW.replace("value", "value (K)"), "t has no unit"),
         (DEEP, "depth (m)," + ROW.replace("\n2", "\n5,2"), "levels have no unit"),
         (SHALLOW, "depth," + ROW.replace("\n2", "\n500,2"), "--column level="),
@@ -235,6 +236,7 @@ def test_predictions_stand_in_for_interpolation(rng, capsys):
 
 
 def test_predictions_are_localized_at_their_own_place_and_level():
+    """The second row has no level, so it reaches both."""
     depth = xr.DataArray([5.0, 500], dims="depth", attrs=DOWN)
     prior = members(0 * depth).assign_coords(depth=depth)
     table = {"lat": [0, 4], "lon": [0, 4], "value": [1, 2], "level": [0.5, np.nan], "level_units": "km"}
@@ -242,7 +244,7 @@ def test_predictions_are_localized_at_their_own_place_and_level():
     result = vfp.analyze_dataset(prior, table, error_std=0.01, radius_km=100, level_radius=50).dataset.t.mean(
         "member"
     )
-    np.testing.assert_allclose([result.sel(lat=k, lon=k) for k in (0, 4)], [[0, 1], [2, 0]], atol=0.01)
+    np.testing.assert_allclose([result.sel(lat=k, lon=k) for k in (0, 4)], [[0, 1], [2, 2]], atol=0.01)
 
 
 def test_inspect(capsys):
