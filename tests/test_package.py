@@ -48,8 +48,9 @@ def test_every_folder_is_a_layer():
 
 
 def test_objects_are_probed_only_at_the_boundary():
-    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("vfp_nb/*/*.py"))
-    assert len(re.findall(r"(?m)^.*\b(?:hasattr|getattr|vars)\(", source)) <= 25
+    paths = [path for path in ROOT.glob("vfp_nb/*/*.py") if path.name != "fingerprint.py"]  # whose job it is
+    source = "".join(path.read_text(encoding="utf-8") for path in paths)
+    assert len(re.findall(r"(?m)^.*\b(?:hasattr|getattr|vars)\(", source)) <= 21
     assert not re.findall(
         r"\w+(?<!self)(?<!cls)\._(?!fields|replace|asdict|make|on_sphere|numba_type_|compiled)[a-z]\w*",
         source,
