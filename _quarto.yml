@@ -225,6 +225,7 @@ book:
         - api/io/lazy.ipynb
         - api/io/packing.ipynb
         - api/io/descriptions.ipynb
+        - api/io/rewriting.ipynb
         - api/io/copies.ipynb
         - api/io/readback.ipynb
         - api/io/writing.ipynb

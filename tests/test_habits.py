@@ -2,6 +2,7 @@
 
 import netCDF4
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from lookalikes import DOWN, command, matched, members
@@ -45,12 +46,88 @@ def test_a_habit_completes_what_is_read_and_not_what_is_returned():
 
 
 def test_wrf_heights_above_the_sea_and_above_the_ground():
-    interfaces = (along("bottom_top_stag", [700, 800, 1000, 1400]) + FLAT) * 9.80665
+    interfaces = (along("bottom_top_stag", [700, 800, 1000, 1400]) + FLAT) * 9.81
     prior = members(along("bottom_top", [750, 900, 1200])).assign(HGT=700 + FLAT)
-    prior = prior.assign(PH=(interfaces / 10).assign_attrs(units="m2 s-2"))
+    prior = prior.assign(
+        PH=(interfaces / 10).assign_attrs(units="m2 s-2", description="perturbation geopotential")
+    )
     prior = prior.assign(PHB=(0.9 * interfaces).assign_attrs(units="m2 s-2"))
     assert predicted(prior, **at(850, "altitude")) == (pytest.approx(850), "")
     assert predicted(prior, **at(100, "height above ground")) == (pytest.approx(800), "")
+    turned = {"coordinates": {"level": "PHB+PH"}}
+    assert predicted(prior, turned, **at(100, "height above ground")) == (pytest.approx(800), "")
+    assert "level=PH+PHB" in predicted(prior, {"coordinates": {"level": "PH"}}, **at(85, "altitude"))[1]
+
+
+def test_wrf_pressures_are_whole_though_one_term_is_a_perturbation():
+    pressure = (along("bottom_top", [9e4, 8e4, 7e4]) + FLAT).assign_attrs(units="Pa")
+    prior = members(pressure).assign(
+        PB=pressure.copy(data=pressure - 100), P=pressure.copy(data=0 * pressure + 100)
+    )
+    prior["P"].attrs["description"] = "perturbation pressure"
+    assert predicted(prior, **at(850, "pressure", "hPa")) == (pytest.approx(85000), "")
+
+
+def hybrid(ps, **attrs):
+    """A field that holds its own sigma, over a surface pressure."""
+    said = {"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate", "formula_terms": "b: k ps: ps"}
+    return on(along("k", [0.2, 0.6, 1], **said)).assign(ps=(ps + FLAT).assign_attrs(attrs))
+
+
+@pytest.mark.parametrize(
+    ("ps", "attrs"),
+    [
+        (np.log(9e4), {"units": "1 ln(re 1Pa)"}),
+        (np.log10(900), {"units": "lg(re 1 hPa)"}),
+        (np.log(9e4), {"units": "ln(Pa)"}),
+        (np.log(9e4), {"units": "~", "long_name": "Logarithm of surface pressure"}),
+    ],
+)
+def test_a_surface_pressure_may_be_a_logarithm(ps, attrs):
+    assert predicted(hybrid(ps, **attrs), **at(450, "pressure", "hPa")) == (pytest.approx(0.5), "")
+
+
+def test_rows_meet_a_logarithmic_field():
+    prior = members(11.4, units="1 ln(re 1Pa)")
+    rows = matched(prior, {"method": "ETKF"}, value=[900, -1], error_std=2, units="hPa")
+    np.testing.assert_allclose([rows.value[0], rows.error_std[0]], [np.log(9e4), 2 / 900], rtol=1e-5)
+    assert list(rows.status) == ["used", "missing"]
+
+
+def test_a_formula_that_fails_stops_only_the_rows_that_need_it():
+    assert (
+        predicted(hybrid(9e4), level=0.5) == predicted(hybrid(9e4), level=45000) == (pytest.approx(0.5), "")
+    )
+    broken = hybrid(3.0, units="Pa")
+    broken["z"] = (along("k", [9e3, 4e3, 0]) + FLAT).assign_attrs(standard_name="altitude", units="m")
+    assert predicted(broken, level=0.5) == (pytest.approx(0.5), "")
+    assert predicted(broken, **at(2000, "altitude")) == (pytest.approx(0.8), "")
+    with pytest.raises(ValueError, match="no surface pressure"):
+        predicted(broken, **at(450, "pressure", "hPa"))
+    nominal = broken.assign_coords(plev=along("k", [200, 600, 1000], units="hPa"))
+    assert "only nominal levels" in predicted(nominal, **at(450, "pressure", "hPa"))[1]
+
+
+LAEA = "+proj=laea +lat_0=52 +lon_0=10 +x_0=4321000 +y_0=3210000 +ellps=GRS80"
+
+
+@pytest.mark.parametrize("owner", ["field", "file", "mapping"])
+@pytest.mark.parametrize(
+    "attrs",
+    [{"esri_pe_string": pyproj.CRS(3035).to_wkt("WKT1_ESRI")}, {"proj4_params": LAEA}, {"epsg_code": 3035}],
+    ids=["esri", "proj", "epsg"],
+)
+def test_a_map_in_one_string(attrs, owner):
+    x = along("x", [4300, 4320, 4340], units="km")
+    y = along("y", [3220, 3200], units="km")
+    prior = members(x + 2 * y).assign_coords(x=x, y=y)
+    with pytest.raises(ValueError, match="attribute crs"):
+        predicted(prior.assign_attrs(projection="Lambert"), lat=[52.0], lon=10.0)
+    if owner == "mapping":
+        prior["laea"] = 0
+        prior.t.attrs["grid_mapping"] = "laea"
+    prior.get({"field": "t", "mapping": "laea"}.get(owner, ""), prior).attrs.update(attrs)
+    assert predicted(prior, lat=[52.0], lon=10.0) == (pytest.approx(4321 + 2 * 3210), "")  # the false origin
 
 
 @pytest.mark.parametrize(

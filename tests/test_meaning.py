@@ -549,3 +549,63 @@ def test_clean_rows_are_never_called_a_blunder(rng):
         prior, rows = weather(rng, (1, 3, 25, 100)[trial % 4], patterns=(1, 3, 12)[trial % 3])
         rows["value"] += 0.3 * rng.standard_cauchy(len(rows["value"])) * (trial >= 24)
         assert "far better" not in analysed(prior, error_std=(0.5, 0.25)[trial // 12 % 2], **rows)[1]
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_profile_in_a_field_with_one_level_is_named(route):
+    profile = {"value": 15 - np.arange(6) / 10, "time": "2020-01-01T00:00"} | ROUTES[route]
+    depths = {"level": 10.0 * np.arange(6), "level_kind": "depth", "level_units": "m"}
+    surface = field(15).assign_coords(depth=xr.DataArray(0.5, attrs={"units": "m"}))
+    for prior in (field(15), surface):
+        assert "--column level=NAME" in analysed(prior, **profile)[1]
+        assert "rows of other levels" in analysed(prior, **profile, **depths)[1]
+        assert not analysed(prior, **profile, level=0.5)[1]
+    assert not analysed(surface, **profile, lon=np.linspace(1, 3, 6))[1]
+    assert not analysed(surface, **profile | {"time": [f"2020-01-01T0{k}:00" for k in range(6)]})[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "warned"), [("", True), ("--column level=", False), ("--column time=", False)]
+)
+def test_the_command_is_told_that_all_values_at_a_place_are_meant(
+    flags, warned, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    table = "lat,lon,value,error_std\n" + "".join(f"2,2,15.{k},1\n" for k in range(6))
+    command(field(15), table, *flags.split())
+    assert ("--column level=NAME" in capsys.readouterr().err) == warned
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "expected"),
+    [
+        ("ITS-90", "K", 293.15),
+        ("ITS-90, deg C", "degC", 20),
+        ("ITS-90, deg F", "degC", -20 / 3),
+        ("IPTS-68", "degC", gsw.t90_from_t68(20)),
+        ("ipts-68", "ITS-90", gsw.t90_from_t68(20)),
+        ("UMOL/KG", "mol kg-1", 2e-5),
+        ("PMOL/KG", "nmol/kg", 0.02),
+        ("MG/M^3", "ug/L", 20),
+        ("ML/L", "1", 0.02),
+        ("UATM", "Pa", 2.0265),
+        ("DBAR", "Pa", 2e5),
+        ("PSS-78", "1e-3", 20),
+        ("/MILLE", "1", 0.02),
+    ],
+)
+def test_units_as_woce_writes_them(theirs, ours, expected):
+    report, said = analysed(field(expected, units=ours), value=20.0, units=theirs)
+    assert report.observations.value[0] == pytest.approx(expected, rel=1e-9) and not said
+    assert ("IPTS-68 to ITS-90" in repr(report)) == ("68" in theirs)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_failed_member_gets_one_warning_for_all_its_fields(route):
+    whole = xr.merge([field(15, name) for name in "abc"])
+    prior = whole.where((whole.lon < 4) | (whole.member != 2))
+    said = analysed(prior, value=15.0, variable="a", **ROUTES[route])[1]
+    assert said.count("member 2") == 1 and "a, b, c are missing in only some members at 15 points" in said
+    with pytest.warns(InputWarning) as caught:
+        vfp.Gridded(prior)
+    assert [str(one.message) for one in caught] == [said]

@@ -18,6 +18,7 @@ from lookalikes import ROW, command, members
 import vfp_nb as vfp
 from vfp_nb.cli import analyze
 from vfp_nb.cli.main import main
+from vfp_nb.io import rewriting
 from vfp_nb.io.packing import Packing
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -257,3 +258,65 @@ def test_a_grid_past_the_limits_is_refused_before_any_value_is_read(files, side,
     monkeypatch.setattr("vfp_nb.core.resources._group_limits", lambda: [(2**33, 2**32)])
     assert command(names, ROW) == main(["inspect", *names]) == 2
     assert capsys.readouterr().err.count(words) == 2
+
+
+@ROUTES
+def test_the_route_is_printed_and_not_stored(route, capsys):
+    assert command(members(15), ROW, *route) == 0
+    [line] = [one for one in capsys.readouterr().out.splitlines() if one.startswith("route: ")]
+    assert "transform" in line and ("by tiles" in line) == bool(route)
+    assert "route" not in xr.load_dataset("out.nc").vfp_report
+
+
+@ROUTES
+def test_a_prior_that_the_library_will_not_change(route, capsys):
+    # Made with h5py.File(track_order=False): t is 15 + linspace(-1, 1, 4) on 5 by 5 degrees.
+    shutil.copy(Path(__file__).with_name("no_creation_order.nc"), "p.nc")
+    with pytest.raises(OSError, match="Can't write"):
+        netCDF4.Dataset(shutil.copy("p.nc", "other.nc"), "r+")
+    assert command("p.nc", ROW, "--method", "ETKF", *route) == 0 and not capsys.readouterr().err
+    result = xr.load_dataset("out.nc")
+    variance = np.linspace(-1, 1, 4).var(ddof=1)
+    np.testing.assert_allclose(result.t.mean("member"), 15 + variance / (variance + 0.25), rtol=1e-6)
+    assert (result.title, result.t.units, result.t.encoding["chunksizes"]) == (
+        "made with h5py",
+        "degC",
+        (1, 5, 5),
+    )
+
+
+def contents(group):
+    """All that the library tells of a group, as text."""
+    group.set_auto_maskandscale(False)
+    variables = [
+        (one, one.__dict__, one.filters(), one.chunking(), one.endian(), np.asarray(one[...]).tolist())
+        for one in group.variables.values()
+    ]
+    return repr([group.__dict__, group.dimensions, variables, *map(contents, group.groups.values())])
+
+
+def test_a_file_that_is_written_anew_keeps_everything(monkeypatch):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.setncatts({"names": ["a", "b"], "count": np.int16(3), "place": "Tromsø"})
+        for name, size in (("time", None), ("empty", None), ("x", 64)):
+            file.createDimension(name, size)
+        values = np.arange(3 * 64).reshape(3, 64)
+        for name in ("zlib", "zstd", "szip"):
+            one = file.createVariable(name, "i4", ("time", "x"), name, chunksizes=(2, 32), fill_value=7)
+            one[:] = values
+            one.scale_factor = np.float32(0.5)
+        file.createVariable("big", ">f8", "x", endian="big", fletcher32=True, fill_value=False)[:] = values[1]
+        file.createVariable("scalar", "f4")[...] = 2
+        file.createVariable("none", "f4", "empty")
+        file.createVariable("letters", "S1", "x")[:2] = [b"a", b"b"]
+        file.createVariable("words", str, "time")[1] = "word"
+        sky = file.createEnumType("u1", "sky", {"clear": 0, "cloudy": 1})
+        inner = file.createGroup("inner")
+        inner.createVariable("cover", sky, "time")[:] = np.array([0, 1, 0], "u1")
+        pair = inner.createCompoundType(np.dtype([("a", "f4"), ("b", "i4")]), "pair")
+        inner.createVariable("pairs", pair, "time")[:] = np.ones(3, pair.dtype)
+        inner.createVariable("ragged", inner.createVLType("i4", "row"), "time")[2] = np.arange(4, dtype="i4")
+    monkeypatch.setattr(rewriting, "_BLOCK", 10)
+    rewriting.rewrite(Path("a.nc"), Path("b.nc"))
+    with netCDF4.Dataset("a.nc") as old, netCDF4.Dataset("b.nc") as new:
+        assert contents(new) == contents(old)

@@ -171,6 +171,8 @@ def _deliver(
             _write_rows(report, drafts[-1])
         unsummed = write(drafts[: len(targets)], _attributes(arguments, report))
     print(report)
+    if settings := report.analysis.settings:
+        print(f"route: {settings.route}")
     if unsummed:
         print(
             f"removed the checksums of {', '.join(dict.fromkeys(unsummed))}, which were not those of one "
@@ -218,6 +220,7 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
         grid_of: Callable[..., Gridded] = partial(Gridded, member_dim=dimension, fill=arguments.fill, **hints)
         announce(f"matching {counted(len(frame), 'row')} with the grid, and analysing ...")
         rows = request.rows(frame, layout)
+        rows.unread = {role for role, name in pairs(arguments.column, "--column").items() if not name}
         obstacle = obstacle_for(layout, request)
         if not obstacle and (executor or is_large(layout, budget)):
             settings = [_settings(arguments, [*_SETTINGS, *_RECORDED]), layout.variables, dimension]

@@ -14,7 +14,7 @@ from ..core.runtime import require
 from .coordinates import Catalog
 from .doubts import doubt
 from .levels import GRAVITY, Levels, Scale
-from .units import conversion, unit_text
+from .units import conversion, through_logarithm, unit_text
 
 if TYPE_CHECKING:
     from xarray import Variable
@@ -118,6 +118,7 @@ _FORMULAS = {
 _ADVICE = "Name a field of heights or pressures with --coordinate level=NAME."
 _SURFACE_PRESSURES = (2e4, 1.2e5)  # in Pa, from above Everest to below the Dead Sea
 _HECTOPASCALS = (900, 1100)  # a reference pressure of this size is not in Pa
+_LOGARITHM = re.compile(r"(?i)\b(ln_?(sp|ps)\b|log)")
 _FACTORS = {"a": "p0", "b": "ps"}  # of hybrid pressures: a term, and the one that it multiplies
 
 
@@ -125,6 +126,12 @@ def _term(catalog: Catalog, source: str, unit: str) -> "Variable":
     """The members' mean of a variable, in `unit` unless that is empty."""
     values = catalog.read(source, mean=True).astype(float)
     stated = unit_text(catalog.attribute(source, "units"))
+    if unit and (plain := through_logarithm(values.values, stated, unit)) is not None:
+        return values.copy(data=plain)
+    if unit == "Pa" and _LOGARITHM.search(f"{source} {catalog.attribute(source, 'long_name')}"):
+        low, high = np.log(_SURFACE_PRESSURES)
+        if low < values.median() < high:
+            return values.copy(data=np.exp(values.values))
     if not unit or not stated:
         return values
     if factor := conversion(stated, unit):

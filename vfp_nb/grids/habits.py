@@ -62,6 +62,16 @@ _AIR = [
         says={"description": "perturbation .*"},
         adds={"vfp_doubt": "holds only the departure from WRF's base state. Give the table the same."},
     ),
+    *(
+        Habit(_WRF_IN_DART, name, says={"description": "perturbation .*"}, adds={"vfp_base": f"{name}B"})
+        for name in ("P", "PH")
+    ),
+    Habit(
+        "wrf-model/WRF: share/module_model_constants.F",
+        "PHB?",
+        along="bottom_top_stag",
+        adds={"vfp_gravity": 9.81},
+    ),
     Habit(
         "the headers of WRF's output",
         "THM",
@@ -76,7 +86,7 @@ _AIR = [
     Habit(
         _WRF_IN_DART, along="bottom_top(_stag)?", adds={"vfp_levels": "P+PB PH+PHB", "vfp_surface": "lowest"}
     ),
-    Habit(_WRF_IN_DART, "PH", beside="PHB HGT", adds={"vfp_ground": "HGT"}),
+    Habit(_WRF_IN_DART, "PHB?", beside="PH PHB HGT", adds={"vfp_ground": "HGT"}),
     Habit(_WRF_IN_DART, along="soil_layers_stag", adds={"vfp_levels": "ZS", "vfp_surface": "lowest"}),
     Habit(_WRF_IN_DART, "ZS", along="soil_layers_stag", adds={"positive": "down"}),
     Habit(

@@ -22,7 +22,7 @@ from .coordinates import Catalog, time_bounds_of, times_of
 from .doubts import doubt
 from .formulas import by_formula
 from .habits import axis_of
-from .horizontal import Horizontal, horizontal_of, may_lack_places
+from .horizontal import Horizontal, has_map, horizontal_of, may_lack_places
 from vfp_nb.grids.levels import (
     Levels,
     Scale,
@@ -129,7 +129,7 @@ class Vertical:
     def stored(self) -> list[Levels]:
         return list(self._each(by_coordinate, self.coordinates))
 
-    def _computed(self) -> Iterator[Levels]:
+    def _computed(self, failures: dict[str, ValueError]) -> Iterator[Levels]:
         """By a formula, or from the fields that the model is known to keep its levels in."""
         catalog = self.catalog
         sums = catalog.attribute(self.owner, "vfp_levels").split()
@@ -143,15 +143,40 @@ class Vertical:
             check_memory(
                 5 * math.prod(self.sizes.values()), f"The levels of {self.owner}", "Analyse a smaller region."
             )
-        yield from self._each(by_formula, self.parametric)
+        for name in self.parametric:
+            try:
+                yield from self._each(by_formula, [name])
+            except ValueError as error:
+                failures[name] = error
         yield from (one for one in self._each(by_field, sums) if one.scale.kind != "number")
         yield from self._each(by_thickness, layers)
 
     def physical(self) -> Iterator[Levels]:
-        """All but the counts and the nominal values of a parametric coordinate, best first."""
+        """All but the counts and the nominal values of a parametric coordinate, best first.
+
+        A formula that fails raises last, so that it stops only those who find nothing else.
+        """
+        failures: dict[str, ValueError] = {}
+        for one in self._described(failures):
+            if failures and one.values.ndim == 1 and not one.caution:
+                caution = f"{one.name} may hold only nominal levels, and is used for want of a formula."
+                one = replace(one, caution=f"{caution} {next(iter(failures.values()))}")
+            yield one
+        for error in failures.values():
+            raise error
+
+    def dimensionless(self, level: Array) -> Levels | None:
+        """The parametric coordinate, if it has no unit, and it and these bare levels lie between -1 and 1."""
+        own = next(iter(self.named or self.stored), None)
+        if own is None or own.name not in self.parametric or own.scale.units or not own.scale.family:
+            return None
+        small = max(np.nanmax(np.abs(one)) for one in (level, own.values.values)) <= 1
+        return replace(own, scale=Scale("number")) if small else None
+
+    def _described(self, failures: dict[str, ValueError]) -> Iterator[Levels]:
         catalog = self.catalog
         yield from self.named
-        yield from self._computed()
+        yield from self._computed(failures)
         for one in sorted(self.stored, key=lambda one: not one.scale.family):
             nominal = re.fullmatch(
                 r"(atmosphere|ocean)_.*_coordinate.*", catalog.attribute(one.name, "standard_name")
@@ -272,7 +297,8 @@ class Field:
         if (found := horizontal_of(self.catalog, self.name, clock, self.is_vector)) is None:
             raise ValueError(
                 f"{self.name} has no latitude and longitude. Name them with --coordinate lat=NAME "
-                "--coordinate lon=NAME, or leave it out with --variable."
+                "--coordinate lon=NAME, or leave it out with --variable. If its x and y are on a map, "
+                "give it a grid_mapping, or an attribute crs with the map's WKT, PROJ string or EPSG:NUMBER."
             )
         return found
 
@@ -353,7 +379,7 @@ class Field:
         catalog = self.catalog
         places = catalog.fitting(self.sizes, catalog.places("lat") + catalog.places("lon"))
         with suppress(ValueError):  # which matters only if the places are needed
-            mapped = not places and catalog.attribute(self.name, "grid_mapping")  # perhaps beyond the horizon
+            mapped = not places and has_map(catalog, self.name)  # perhaps beyond the horizon
             if mapped or any(may_lack_places(catalog, one) for one in places):
                 plane = self.horizontal
                 gaps = plane.lat.isnull(), plane.lon.isnull()

@@ -249,8 +249,19 @@ def by_name(catalog: Catalog, text: str) -> tuple[Scale, "Variable"]:
         )
     values.attrs = dict(catalog.variables[first].attrs)
     if factor := conversion(units, "m2 s-2"):
-        return Scale("altitude", "m"), values * (factor[0] / GRAVITY)
+        gravity = float(catalog.attribute(first, "vfp_gravity") or GRAVITY)
+        return Scale("altitude", "m"), values * (factor[0] / gravity)
     return scale_of(first, values), values
+
+
+def _caution(catalog: Catalog, text: str) -> str:
+    """What is doubtful about a variable, or a sum of variables, as levels."""
+    first, *rest = text.split("+")
+    if not (base := catalog.attribute(first, "vfp_base")):
+        return f"{first} {said}" if (said := catalog.attribute(first, "vfp_doubt")) else ""
+    if base in rest:
+        return ""
+    return f"{first} holds only the departure from {base}. Name both, with --coordinate level={first}+{base}."
 
 
 def by_field(catalog: Catalog, text: str, dim: str) -> Levels:
@@ -260,7 +271,7 @@ def by_field(catalog: Catalog, text: str, dim: str) -> Levels:
     ground = None
     if (below := catalog.attribute(first, "vfp_ground")) and scale == Scale("altitude", "m"):
         ground = catalog.read(below, mean=True).astype(float)
-    caution = f"{first} {said}" if (said := catalog.attribute(first, "vfp_doubt")) else ""
+    caution = _caution(catalog, text)
     return Levels(text, dim, scale, values, ground, False, catalog.attribute(first, "vfp_surface"), caution)
 
 

@@ -85,7 +85,8 @@ def stencil_of(
             raise _needs(field, vertical.dim, "level")
         place = np.full((count, 1), np.nan)
         if not np.isnan(level).all():
-            levels = levels_for(vertical, scale)
+            own = None if scale.family else vertical.dimensionless(level)
+            levels = own or levels_for(vertical, scale)
             if not (scale.family or vertical.named or vertical.stored):
                 doubt(
                     f"{vertical.dim} has no coordinate, so levels count along it from 0. To confirm, "

@@ -18,12 +18,13 @@ from ..grids.layout import Field, Layout
 from ..grids.levels import Scale, rescaled
 from ..grids.quantities import component_of, description_of, plain, quantity_of, turn_of, words_in
 from ..grids.stencils import stencil_of
-from ..grids.units import conversion, converted, factor_through, ratio_kind
+from ..grids.units import IPTS_68, conversion, converted, factor_through, ratio_kind, through_logarithm
 from .matching import Rows, converted_rows
 
 # %% ../../nbs/api/io/conversions.ipynb #9de00800
 _WATER = 1000  # kg m-3
 _SEA_WATER = 1025  # kg m-3; within 1% in the upper 2 km of the open ocean
+_SLOPE_STEP = 1e-4  # of an error: small against it, and large against rounding
 _LIQUID = r"\b(rain\w*|precip\w*|prcp|pr|tp|lwe|swe|water|evap\w*|runoff|moisture)\b"
 
 
@@ -61,6 +62,19 @@ def _bridge(field: Field, rows: Rows, own: Array, unit: str) -> bool:
     return False
 
 
+def _logarithm(field: Field, rows: Rows, own: Array, unit: str) -> bool:
+    """Convert rows to or from a logarithmic unit, if that is what differs. Errors follow the slope."""
+    steps = _SLOPE_STEP * rows.error[own]
+    found = through_logarithm(rows.value[own] + np.outer([0, 1], np.nan_to_num(steps)), unit, field.units)
+    if found is None:
+        return False
+    rows.drop(own[~np.isfinite(found[0])], "missing", f"no value in {field.units}")
+    rows.value[own] = np.where(np.isfinite(found[0]), found[0], np.nan)
+    rows.error[own] = np.where(np.isnan(steps), np.nan, np.abs(found[1] - rows.value[own]) / _SLOPE_STEP)
+    rows.note(own, f"{unit} to {field.units}")
+    return True
+
+
 def _meant(unit: str, other: str, quantity: str) -> str:
     """A unit, spelled as it is meant for this quantity and beside this other unit."""
     if "salinity" in quantity and unit == "1":
@@ -78,7 +92,11 @@ def _values_to_units(field: Field, rows: Rows, own: Array, unit: str, standard_n
     quantity = f"{quantity_of(field)} {standard_name}"
     source = _meant(unit, field.units, quantity)
     target = _meant(field.units, unit, quantity)
-    if conversion(source, target) is not None or not _bridge(field, rows, own, unit):
+    if re.fullmatch(IPTS_68, unit, re.IGNORECASE) and conversion(source, target) not in (None, (1, 0)):
+        rows.note(own, "IPTS-68 to ITS-90")
+    if conversion(source, target) is not None or not (
+        _logarithm(field, rows, own, unit) or _bridge(field, rows, own, unit)
+    ):
         difference = field.is_difference or bool(re.search("anomaly|_difference", quantity))
         rows.value[own] = converted_rows(rows, own, rows.value, source, target, "value", difference)
         rows.error[own] = converted_rows(rows, own, rows.error, source, target, "value", True)

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..core.resources import check_disk
 from ..core.runtime import require
+from .rewriting import rewrite
 from .stores import files_of, zarr_root
 
 # %% ../../nbs/api/io/copies.ipynb #56549845
@@ -50,11 +51,41 @@ def _unzipped(source: Path, draft: Path) -> Iterator[Path]:
             raise OSError(f"{wrong} was not read back from {draft} as it was written. Check the disk.")
 
 
+_PROBE_BYTES = 2**20  # more than a file system has left over when it refuses a write
+_CANNOT_WRITE = -103  # the netCDF library's NC_ECANTWRITE
+
+
+@contextmanager
+def _naming_a_full_disk(copy: Path) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, OSError, AttributeError):  # the last is how it fails to write an attribute
+        with copy.open("ab") as probe:
+            probe.write(os.urandom(_PROBE_BYTES))  # which no file system can compress
+            probe.flush()
+            os.fsync(probe.fileno())
+        raise
+
+
+def _is_editable(copy: Path) -> bool:
+    try:
+        require("netCDF4", "io").Dataset(copy, "r+").close()
+    except OSError as error:
+        if error.errno != _CANNOT_WRITE:
+            raise
+        return False
+    return True
+
+
 @contextmanager
 def copied(source: Path, draft: Path) -> Iterator[Path]:
     """A netCDF file or Zarr folder to edit, which is `draft` when the block ends."""
     if (root := zarr_root(source)) is None:
         shutil.copyfile(source, draft)
+        with _naming_a_full_disk(draft):
+            if not _is_editable(draft):
+                draft.unlink()
+                rewrite(source, draft)
         yield draft
     elif source.is_dir():
         for folder, _, names in os.walk(source, followlinks=True):
@@ -105,20 +136,10 @@ class _Zarr:
             attrs.pop(key, None) if value is None else attrs.update({key: np.asarray(value).tolist()})
 
 # %% ../../nbs/api/io/copies.ipynb #5539c6f8
-_PROBE_BYTES = 2**20  # more than a file system has left over when it refuses a write
-
-
 @contextmanager
 def _editing_netcdf(copy: Path) -> Iterator[Editor]:
-    try:
-        with require("netCDF4", "io").Dataset(copy, "r+") as file:
-            yield _NetCDF(file)
-    except (RuntimeError, OSError, AttributeError):  # the last is how it fails to write an attribute
-        with copy.open("ab") as probe:
-            probe.write(os.urandom(_PROBE_BYTES))  # which no file system can compress
-            probe.flush()
-            os.fsync(probe.fileno())
-        raise
+    with _naming_a_full_disk(copy), require("netCDF4", "io").Dataset(copy, "r+") as file:
+        yield _NetCDF(file)
 
 
 @contextmanager

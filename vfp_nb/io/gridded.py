@@ -20,7 +20,7 @@ from ..grids.coordinates import member_dimension
 from ..grids.layout import Field, Layout
 from ..grids.levels import Scale
 from ..grids.missing import RANGES, Storage, refuse_fills, unpacked
-from ..grids.statistics import FieldStatistics, columns_of
+from ..grids.statistics import FieldStatistics, columns_of, warn_of_gaps
 from ..grids.stencils import stencil_of
 from ..grids.times import fields_of
 from ..grids.vertical import VerticalCoordinate
@@ -32,16 +32,16 @@ if TYPE_CHECKING:
 _Labelled = TypeVar("_Labelled", "DataArray", "Variable")
 
 # %% ../../nbs/api/io/gridded.ipynb #1aba9340
-def _usable_points(field: Field, values: Array, fill: Sequence[float] = ()) -> Array:
-    """The grid points of the state, given the values with the members first."""
+def _usable_points(field: Field, values: Array, fill: Sequence[float]) -> tuple[Array, FieldStatistics]:
+    """The grid points of the state and their statistics, given the values with the members first."""
     valid, statistics = FieldStatistics.of(
         values, field.storage, fill, field.land.points if field.land else None
     )
     if field.land and not field.land.certain and len(statistics.on_land) > 1:
         valid, statistics = FieldStatistics.of(values, field.storage, fill, None)
-    statistics.judge(field.name, field.storage)
+    statistics.check(field.name, field.storage)
     refuse_fills(field.name, statistics.extremes)
-    return valid
+    return valid, statistics
 
 # %% ../../nbs/api/io/gridded.ipynb #a7d1d601
 class Gridded:
@@ -102,7 +102,10 @@ class Gridded:
         self.variables = list(self.layout.fields)
         values = values_of(self.layout)
         fill = np.ravel(fill).tolist()
-        valid = {name: _usable_points(self.placed(name), own, fill) for name, own in values.items()}
+        valid, statistics = {}, {}
+        for name, own in values.items():
+            valid[name], statistics[name] = _usable_points(self.placed(name), own, fill)
+        warn_of_gaps(statistics)
         self.ensemble, self.index = flattened(values, valid)
 
     def restore(self, ensemble: ArrayLike) -> Any:

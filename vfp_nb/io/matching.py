@@ -32,6 +32,7 @@ class Rows:
 
     def __init__(self, table: object) -> None:
         self.frame: DataFrame = require("pandas", "io").DataFrame(table).copy()
+        self.unread: set[str] = set()  # the roles of the columns that the user has turned off
         if absent := [name for name in ("lat", "lon", "value") if name not in self.frame]:
             raise ValueError(
                 f"The table has no column {absent[0]}; its columns are {', '.join(map(str, self.frame))}."

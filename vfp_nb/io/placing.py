@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.ensemble import Array
+from ..core.runtime import require
 from ..grids.doubts import doubt
 from ..grids.interpolation import Stencil
 from ..grids.layout import Field, Layout
@@ -22,6 +23,7 @@ from ..grids.times import Times
 from ..grids.units import conversion
 from .matching import Rows
 from .timing import moments_of
+from ..tables.laws import COUNTING
 
 # %% ../../nbs/api/io/placing.ipynb #05e9aa11
 class Terms(NamedTuple):
@@ -170,10 +172,37 @@ def placed(rows: Rows, layout: Layout) -> dict[str, Terms]:
     return {name: Terms.joined(own) for name, own in parts.items()}
 
 # %% ../../nbs/api/io/placing.ipynb #9ef7352d
+_PROFILE = 5  # different values at one place and time; a station may have a few sensors of one kind
+
+
+def _warn_of_profiles(field: Field, rows: Rows, own: Array) -> None:
+    """Warn if some rows with no level look like a profile."""
+    pandas = require("pandas", "io")
+    own = own[pandas.Series(rows.lat[own] + np.pi * rows.lon[own]).duplicated(keep=False).to_numpy()]
+    own = own[~np.isin(rows.law[own], COUNTING)]  # which are often of several samples
+    if len(own) < _PROFILE or rows.unread & {"level", "time"}:
+        return
+    times = rows.texts("time")[own]
+    keys = [rows.lat[own], rows.lon[own], rows.period[own], times]
+    counts = pandas.Series(rows.value[own]).groupby(keys, dropna=False, sort=False).transform("nunique")
+    if counts.max() >= _PROFILE:
+        first = counts.argmax()
+        doubt(
+            f"{rows.name(own[first])} is one of {counts.max()} different values at one "
+            f"{'place and time' if times[first] else 'place'}, with no level, and all are used for the one "
+            f"level of {field.name}. If they are a profile, name its levels with --column level=NAME. "
+            "If all are meant, pass --column level=."
+        )
+
+
 def warn_of_levels(field: Field, rows: Rows, used: Array) -> None:
     """Warn if a field with one level takes rows of others."""
-    levels = rows.level[used][np.isfinite(rows.level[used])]
-    if field.vertical is not None or not len(levels):
+    if field.vertical is not None:
+        return
+    stated = np.isfinite(rows.level[used])
+    _warn_of_profiles(field, rows, used[~stated])
+    used = used[stated]
+    if not len(levels := rows.level[used]):
         return
     apart = np.ptp(levels) > 0
     if field.single_level:

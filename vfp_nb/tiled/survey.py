@@ -17,7 +17,7 @@ from ..grids.doubts import doubt, doubts
 from ..grids.layout import Field, Layout
 from ..grids.missing import refuse_fills
 from ..grids.quantities import physical_range, turn_of
-from ..grids.statistics import FieldStatistics
+from ..grids.statistics import FieldStatistics, warn_of_gaps
 from ..io.blunders import Fit, name_blunders
 from ..io.conversions import to_quantity, to_units
 from ..io.matching import Rows
@@ -69,7 +69,7 @@ def _surveyed(field: Field, tiled: TiledField, visitor: Visitor, members: int) -
     if field.land and not field.land.certain and len(statistics.on_land) > 1:
         tiled.whole = replace(tiled.whole, land=None)
         return _surveyed(field, tiled, visitor, members)
-    statistics.judge(field.name, field.storage)
+    statistics.check(field.name, field.storage)
     refuse_fills(field.name, statistics.extremes)
     extremes = statistics.extremes.astype(float)
     least, greatest = extremes.min(initial=np.inf), extremes.max(initial=-np.inf)
@@ -106,8 +106,7 @@ class Survey:
         self._visitor = visitor
         self._error_scale = request.error_scale
         self._fields = dict[str, TiledField]()
-        self._size = 0
-        varied = False
+        statistics = {}
         for name, own in rows.interpolated():
             to_units(layout.fields[name], rows, own)
         terms = placed(rows, layout)
@@ -115,10 +114,11 @@ class Survey:
             tiled = TiledField(
                 whole_tile(layout, field, request), visitor.shapes[name], terms.pop(name, None)
             )
-            statistics = _surveyed(field, tiled, visitor, layout.members)
+            statistics[name] = _surveyed(field, tiled, visitor, layout.members)
             self._fields[name] = tiled
-            self._size += statistics.count
-            varied |= statistics.varied
+        warn_of_gaps(statistics)
+        self._size = sum(one.count for one in statistics.values())
+        varied = any(one.varied for one in statistics.values())
         for name, own in rows.interpolated():
             to_quantity(layout, layout.fields[name], rows, own, self._mean_at)
 
