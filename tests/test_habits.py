@@ -355,3 +355,19 @@ def test_an_attribute_that_is_not_used_is_named(attrs, word):
     said = predicted(prior)[1]
     assert word in said and bool(said) == bool(word)
     assert matched(prior).prior[0] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("meridian", "warned"), [(10, False), (12, True)])
+def test_complete_parameters_come_before_a_proj_string(meridian, warned):
+    x = along("x", [-2e5, 2e5], units="m")
+    y = along("y", [-2e5, 2e5], units="m")
+    prior = members(x + y, grid_mapping="map").assign_coords(x=x, y=y).assign(map=0)
+    prior["map"].attrs = {
+        "grid_mapping_name": "lambert_azimuthal_equal_area",
+        "latitude_of_projection_origin": 52,
+        "longitude_of_projection_origin": 10,
+        "earth_radius": 6371e3,
+        "proj4": f"+proj=laea +lat_0=52 +lon_0={meridian} +R=6371000",
+    }
+    value, said = predicted(prior, lat=[52.0], lon=10.0)
+    assert value == pytest.approx(0, abs=1e-3) and ("proj4" in said) == bool(said) == warned

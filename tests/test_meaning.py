@@ -560,6 +560,7 @@ def test_a_profile_in_a_field_with_one_level_is_named(route):
         assert "--column level=NAME" in analysed(prior, **profile)[1]
         assert "rows of other levels" in analysed(prior, **profile, **depths)[1]
         assert not analysed(prior, **profile, level=0.5)[1]
+        assert "273.15 taken" in analysed(prior, **profile | {"value": 288 + np.arange(6) / 10}, **depths)[1]
     assert not analysed(surface, **profile, lon=np.linspace(1, 3, 6))[1]
     assert not analysed(surface, **profile | {"time": [f"2020-01-01T0{k}:00" for k in range(6)]})[1]
 

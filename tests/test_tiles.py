@@ -194,7 +194,7 @@ def test_refusals_and_warnings_do_not_depend_on_the_tiles(word, capsys):
     table, said = "lat,lon,value,error_std\n2,2.4,13,0.1\n", []
     for output, flags in (("whole.nc", []), ("tiles.nc", ["--memory", "6kB"])):
         status = command(AWKWARD[word], table, *flags, output=output)
-        said.append((status, "".join(capsys.readouterr()).replace(output, "")))
+        said.append((status, "".join(capsys.readouterr()).replace(output, "").replace(", by tiles", "")))
     assert said[0] == said[1] and word in said[1][1] and not hidden()
     if status == 0:
         assert_same("tiles.nc", "whole.nc", 1e-9)
