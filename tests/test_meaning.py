@@ -566,7 +566,7 @@ def test_a_profile_in_a_field_with_one_level_is_named(route):
 
 
 @pytest.mark.parametrize(
-    ("flags", "warned"), [("", True), ("--column level=", False), ("--column time=", False)]
+    ("flags", "warned"), [("", True), ("--column level=", False), ("--column time=", True)]
 )
 def test_the_command_is_told_that_all_values_at_a_place_are_meant(
     flags, warned, tmp_path, monkeypatch, capsys

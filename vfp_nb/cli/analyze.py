@@ -220,7 +220,7 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
         grid_of: Callable[..., Gridded] = partial(Gridded, member_dim=dimension, fill=arguments.fill, **hints)
         announce(f"matching {counted(len(frame), 'row')} with the grid, and analysing ...")
         rows = request.rows(frame, layout)
-        rows.unread = {role for role, name in pairs(arguments.column, "--column").items() if not name}
+        rows.levels_ignored = pairs(arguments.column, "--column").get("level") == ""
         obstacle = obstacle_for(layout, request)
         if not obstacle and (executor or is_large(layout, budget)):
             settings = [_settings(arguments, [*_SETTINGS, *_RECORDED]), layout.variables, dimension]

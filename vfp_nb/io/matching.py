@@ -32,7 +32,7 @@ class Rows:
 
     def __init__(self, table: object) -> None:
         self.frame: DataFrame = require("pandas", "io").DataFrame(table).copy()
-        self.unread: set[str] = set()  # the roles of the columns that the user has turned off
+        self.levels_ignored = False  # whether the user has said that rows of any level are meant
         if absent := [name for name in ("lat", "lon", "value") if name not in self.frame]:
             raise ValueError(
                 f"The table has no column {absent[0]}; its columns are {', '.join(map(str, self.frame))}."

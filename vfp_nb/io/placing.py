@@ -180,7 +180,7 @@ def _warn_of_profiles(field: Field, rows: Rows, own: Array) -> None:
     pandas = require("pandas", "io")
     own = own[pandas.Series(rows.lat[own] + np.pi * rows.lon[own]).duplicated(keep=False).to_numpy()]
     own = own[~np.isin(rows.law[own], COUNTING)]  # which are often of several samples
-    if len(own) < _PROFILE or rows.unread & {"level", "time"}:
+    if len(own) < _PROFILE or rows.levels_ignored:
         return
     times = rows.texts("time")[own]
     keys = [rows.lat[own], rows.lon[own], rows.period[own], times]
