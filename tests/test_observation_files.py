@@ -246,7 +246,7 @@ def test_argo_takes_adjusted_values_where_there_are_any(by_parameter):
         add("TEMP_QC", [[1, 4], [4, 4], [1, 1]]), add("TEMP_ADJUSTED_QC", [[4, 4], [2, 1], [1, 1]])
         add("PRES_QC", np.ones((3, 2), int)), add("PRES_ADJUSTED_QC", [[4, 4], [1, 3], [1, 1]])
     rows = vfp.read_observations("argo.nc")
-    assert list(rows.rejected) == ["", "TEMP_QC is 4", "", "PRES_QC is 3", *["POSITION_QC is 4"] * 2]
+    assert list(rows.rejected) == ["", "TEMP_QC is 4", "", "PRES_ADJUSTED_QC is 3", *["POSITION_QC is 4"] * 2]
     np.testing.assert_array_equal(rows.loc[[1, 3], ["lat", "value", "level"]], [[1, 15, 10], [2, 16, 11]])
     assert list(rows.loc[1, ["variable", "time", "level_kind"]]) == [
         "TEMP",

@@ -20,7 +20,7 @@ from .limits import check_limits
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
-from ..grids.coordinates import member_dimension
+from ..grids.coordinates import Catalog, member_dimension
 from ..grids.doubts import doubt
 from ..grids.layout import Field, Layout, levels_for
 from ..grids.levels import Scale
@@ -33,6 +33,7 @@ from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.asked import SYNONYMS
 from ..tables.habits import network_of
+from ..tables.points import along_time
 from ..update.analysis import counted
 
 if TYPE_CHECKING:
@@ -162,23 +163,58 @@ def _holds_observations(groups: Mapping[str, "Dataset"], value: str | None) -> b
     )
 
 
-def _is_prior(path: Path, member_dim: str | None, value: str | None) -> bool:
-    if not path.is_file() or zarr_root(path) is not None:
-        return True
-    if not is_netcdf(path):
-        return False
+def _shape(root: "Dataset") -> str:
+    """What the positions suggest: a "grid", "samples" at one place or on a track, or else ""."""
+    if any({"sample_dimension", "instance_dimension"} & set(one.attrs) for one in root.variables.values()):
+        return "samples"
+    catalog = Catalog(along_time(root))
+    lats, lons = ({tuple(catalog.extent(one)) for one in catalog.places(role)} for role in ("lat", "lon"))
+    if lats and lons and not lats & lons:
+        return "grid"
+    tracks = {tuple(catalog.extent(one)) for one in catalog.clocks} - {()}
+    return "samples" if lats == lons == {()} or lats & lons & tracks else ""
+
+
+def _variables(path: Path) -> set[object]:
+    """The names of a file's variables, each with its dimensions."""
+    if not path.is_file() or not is_netcdf(path):
+        return set()
     with open_groups(path) as groups:
-        has_members = member_dim in groups[""].dims or bool(member_dimension(groups[""]))
-        return has_members or not _holds_observations(groups, value)
+        return {(name, one.dims) for name, one in groups[""].variables.items()}
+
+
+def _is_prior(path: Path, paths: Sequence[Path], arguments: argparse.Namespace) -> tuple[bool, str]:
+    """Whether a file is a prior, and a note if that is a guess."""
+    if not path.is_file() or zarr_root(path) is not None:
+        return True, ""
+    if not is_netcdf(path):
+        return False, ""
+    last = path == paths[-1]
+    value = pairs(arguments.column, "--column").get("value") if last else None
+    with open_groups(path) as groups:
+        root = groups[""]
+        if arguments.member_dim in root.dims or member_dimension(root):
+            return True, ""
+        if _holds_observations(groups, value):
+            return False, ""
+        if not last or (shape := _shape(root)) == "grid":
+            return True, ""
+    if len(paths) > 1:
+        return _variables(path) == _variables(paths[0]), ""
+    if not arguments.variable and (shape == "samples" or arguments.position):
+        return False, "Taken as observations by its positions. For a prior, pass --variable NAME."
+    return True, "Taken as a prior, as nothing marks it as observations. If it is, pass --column value=NAME."
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Carry out `vfp inspect`."""
     paths = [Path(name) for name in arguments.files]
-    value = pairs(arguments.column, "--column").get("value")
-    priors = [
-        path for path in paths if _is_prior(path, arguments.member_dim, value if path == paths[-1] else None)
-    ]
+    priors = []
+    for path in paths:
+        is_prior, note = _is_prior(path, paths, arguments)
+        priors += [path] if is_prior else []
+        if note:
+            print(note)
     with ExitStack() as stack:
         datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
         whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)

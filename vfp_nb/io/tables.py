@@ -47,6 +47,7 @@ def read_observations(
     accept: Sequence[str | int] = (),
     predictions: bool = False,
     sheet: str | None = None,
+    observes: Mapping[str, str] | None = None,
 ) -> "DataFrame":
     """Read a file of point observations into a data frame with standard names.
 
@@ -78,6 +79,9 @@ def read_observations(
         Also read each member's prediction of each row, to use in place of interpolation.
     sheet : str, optional
         The sheet of a workbook. It is needed if several hold a table.
+    observes : mapping of str to str, optional
+        As in `analyze_dataset`. No row is renamed or dropped here, but the flags and ancillary variables of
+        a CF file's variables that it leaves out raise no warning.
 
     Returns
     -------
@@ -131,9 +135,8 @@ def read_observations(
     words, flags = (
         [str(one) for one in np.atleast_1d(np.array(given, dtype=object))] for given in (missing, accept)
     )
-    asked = Asked(
-        columns, words, units, position, flags, predictions or bool(columns.get("predictions")), sheet
-    )
+    predictions = predictions or bool(columns.get("predictions"))
+    asked = Asked(columns, words, units, position, flags, predictions, sheet, observes or {})
     try:
         frame = _read(file, asked)
         check_rows(frame)

@@ -21,10 +21,11 @@ if TYPE_CHECKING:
     from xarray import Dataset, Variable
 
 # %% ../../nbs/api/tables/argo.ipynb #8345f95d
-def _best(found: Mapping[str, "Variable"], name: str, ending: str = "") -> "Variable":
-    """A parameter or its flags: adjusted in the profiles where that has been done, and else raw."""
-    raw = found[name + ending]
-    if (adjusted := found.get(f"{name}_ADJUSTED{ending}")) is None:
+def _best(
+    found: Mapping[str, "Variable"], name: str, raw: "Variable", adjusted: "Variable | None"
+) -> "Variable":
+    """What is `adjusted` in the profiles where that has been done to a parameter, and else `raw`."""
+    if adjusted is None:
         return raw
     if "PARAMETER_DATA_MODE" in found:
         listed = spelt(found["STATION_PARAMETERS"]).values == name
@@ -32,6 +33,19 @@ def _best(found: Mapping[str, "Variable"], name: str, ending: str = "") -> "Vari
     else:
         done = np.isin(texts_of(found["DATA_MODE"]).values, ["A", "D"])
     return raw.copy(data=np.where(done[:, None], adjusted.values, raw.values))
+
+
+def _values(found: Mapping[str, "Variable"], name: str) -> "Variable":
+    return _best(found, name, found[name], found.get(f"{name}_ADJUSTED"))
+
+
+def _reasons(found: Mapping[str, "Variable"], name: str, asked: Asked) -> "Variable | None":
+    """Why each value of a parameter is rejected, by the flag that holds for its profile."""
+    raw, adjusted = (
+        flags_of({flag: found[flag]} if flag in found else {}, asked, ARGO)[0]
+        for flag in (f"{name}_QC", f"{name}_ADJUSTED_QC")
+    )
+    return None if raw is None else _best(found, name, raw, adjusted)
 
 
 def argo_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
@@ -45,21 +59,23 @@ def argo_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
         "lat": found["LATITUDE"],
         "lon": found["LONGITUDE"],
         "time": dates_of(found["JULD"]),
-        "level": _best(found, "PRES"),
+        "level": _values(found, "PRES"),
         "level_kind": "sea pressure",
         "level_units": unit_of(found["PRES"]),
     }
     placing = {name: one for name, one in found.items() if re.fullmatch("(POSITION|JULD)_QC", name)}
+    also = [*asked.accept, "5", "8"] if asked.accept else []  # a changed or estimated coordinate
+    lenient = replace(asked, accept=also)
+    misplaced = [_reasons(found, "PRES", lenient), flags_of(placing, lenient, ARGO)[0]]
     frames = []
     for name in chosen(names, asked):
-        tests = {f"{one}_QC": _best(found, one, "_QC") for one in (name, "PRES") if f"{one}_QC" in found}
-        own, _ = flags_of(tests, asked, ARGO)
-        also = [*asked.accept, "5", "8"] if asked.accept else []  # a changed or estimated position or date
-        placed, _ = flags_of(placing, replace(asked, accept=also), ARGO)
+        own = _reasons(found, name, asked)
+        for other in misplaced:
+            own = own if own is None or other is None else own.where(own != "", other)
         parts = dict(shared)
         parts["error_std"] = found.get(f"{name}_ADJUSTED_ERROR")
-        parts["rejected"] = own if own is None or placed is None else own.where(own != "", placed)
+        parts["rejected"] = own
         if exact := ARGO.completed(name, {}).get("standard_name"):  # older files say only sea_water_salinity
             parts["standard_name"] = str(exact)
-        frames.append(rows_of(name, _best(found, name), parts, ARGO))
+        frames.append(rows_of(name, _values(found, name), parts, ARGO))
     return frames

@@ -130,7 +130,6 @@ def rows_of(name: str, value: "Variable", parts: Mapping[str, Part], network: Ne
         elif part is not None:
             column = _spread(f"{role} of {name}", part, value).values.ravel()
             data[role] = column.astype(float) if column.dtype.kind in "fiu" else column
-    data.setdefault(
-        "standard_name", str(network.completed(name, value.attrs).get("standard_name", "")).strip()
-    )
-    return require("pandas", "io").DataFrame(data).assign(units=unit_of(value))
+    attributes = network.completed(name, value.attrs)
+    data.setdefault("standard_name", str(attributes.get("standard_name", "")).strip())
+    return require("pandas", "io").DataFrame(data).assign(units=unit_text(attributes.get("units", "")))

@@ -6,6 +6,7 @@ __all__ = ['SYNONYMS', 'Asked']
 # %% ../../nbs/api/tables/asked.ipynb #68f6acb2
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 
 # %% ../../nbs/api/tables/asked.ipynb #d868e0e8
 SYNONYMS = {
@@ -36,6 +37,14 @@ class Asked:
     accept: Sequence[str] = ()
     predictions: bool = False
     sheet: str | None = None
+    observes: Mapping[str, str] = field(default_factory=dict)
+
+    def leaves_out(self, name: str) -> bool:
+        """Whether a variable of the file is to observe nothing."""
+        own = (
+            ours for theirs, ours in self.observes.items() if fnmatchcase(name.casefold(), theirs.casefold())
+        )
+        return next(own, None) == ""
 
     def ignores(self, name: str) -> bool:
         """Whether a column, variable, attribute or group is to be passed over."""

@@ -24,8 +24,10 @@ from .habits import looked_up
 from .headers import DATE_PARTS, Cells
 from .laws import SIDE_NAMES, sides_in, split_limits
 from .measures import method_in, names_instruments, standard_errors, time_method, without_notes
+from .notes import position_in
 from .qualifiers import odd_attributes, unsettled, unsettled_notes, words_of
 from .text import MISSING, Column, decimal_mark, numbers
+from .unread import coordinate_of, is_open, matters
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,7 +43,7 @@ def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
     column = cells.columns[role]
     brackets = column.brackets
     known = [text for text in brackets if parsed(without_notes(text)) is not None]
-    ending = re.search(_ENDING, re.sub(r" *[(\[].*", "", column.name))
+    ending = re.search(_ENDING, re.sub(r"(?i)([_ ](agl|a?msl|asl))? *([(\[].*)?$", "", column.name))
     own = known[-1] if known else ending[1] if ending else ", ".join(brackets)
     own = "m" if own == "M" else own
     row = column.unit
@@ -142,9 +144,11 @@ def _scale(column: Column, unit: str) -> tuple[str, str]:
     """The kind of a level and its unit, from a unit as it is written."""
     standard = str(column.attributes.get("standard_name", ""))
     kind = kind_named(standard) or kind_named(re.sub(r"[(\[].*", "", column.name))
-    if said := re.search(_DATUM, unit):
+    name = "" if "pressure" in kind else " ".join(words_of(column.name))
+    if said := re.search(_DATUM, unit) or re.search(_DATUM, name):
         word = said[0].lower()
         kind = "depth" if word[0] == "b" else "height above ground" if "g" in word else "altitude"
+    if said := re.search(_DATUM, unit):
         unit = re.split("[ ,]", unit[: said.start()])[0]
     if re.fullmatch(r"(?i)1|#|(model )?levels?|index|number", unit):
         return "index" if unit.lower() == "index" else "", ""
@@ -310,6 +314,7 @@ def _described(cells: Cells, asked: Asked) -> dict[str, object]:
 
 # %% ../../nbs/api/tables/columns.ipynb #3470899a
 _WORDS = ("time", "clock", "variable", "units", "qc", "error_law", "censored", *DATE_PARTS)
+_NEAR = 0.1  # degrees, which allows for a position that was rounded
 
 
 def _unused(cells: Cells, data: Mapping[str, object], asked: Asked) -> dict[str, str]:
@@ -322,6 +327,35 @@ def _unused(cells: Cells, data: Mapping[str, object], asked: Asked) -> dict[str,
         found |= {f"{clock.name}:bounds": "attribute"} if clock and "bounds" in clock.attributes else {}
     for column in cells.columns.values():
         found |= odd_attributes(column.name, column.attributes)
+    return found
+
+
+def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[str, str]:
+    """The columns and notes that may place the rows better than what was read."""
+    found = {}
+    used = {column.name for column in cells.columns.values()}
+    for role, column in cells.unread:
+        if column.name in used or not is_open(role, frame, asked):
+            continue
+        distinct = sorted({cell for cell in set(column.cells) if cell.lower() not in MISSING})
+        if role == "pressure":
+            distinct = [cell for cell in distinct if re.fullmatch(r"[\d.,]+", cell)]
+        try:
+            values = numbers(Column(column.name, distinct, range(len(distinct))), mark, asked.missing)
+        except ValueError:  # dates, or numbers with letters
+            values = np.arange(sum(bool(re.search(r"\d", cell)) for cell in distinct), dtype=float)
+        if matters(role, values, frame):
+            found[column.name] = coordinate_of(role)
+    stated = position_in(cells.notes)
+    if (
+        asked.position
+        and stated
+        and np.abs((np.subtract(stated, asked.position) + 180) % 360 - 180).max() > _NEAR
+    ):
+        found["position"] = f"note above the header, {stated[0]:g} {stated[1]:g}"
+    dated = any(re.match(r"(?i)\W*(date|start_time) *[:=]", line) for line in cells.notes)
+    if cells.position and dated and "time" not in {*frame, *asked.columns}:
+        found["date"] = "note above the header"
     return found
 
 
@@ -341,7 +375,7 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     }
     found |= {role: _degrees(cells, role, found[role], asked) for role in _HEMISPHERES if role in found}
     units = _value_units(cells, asked)
-    data: dict[str, object] = {**dict(zip(("lat", "lon"), asked.position or ())), **found}
+    data: dict[str, object] = {**dict(zip(("lat", "lon"), asked.position or cells.position or ())), **found}
     data |= _errors(cells, found["value"], units, mark, asked)
     data |= _described(cells, asked) | censored
     if (times := times_in(cells, asked, mark)) is not None:
@@ -352,5 +386,5 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     data |= _rejected(cells, asked)
     frame = pandas.DataFrame(data, index=pandas.Index(table["value"].lines, name=cells.index, dtype=int))
     frame.attrs["sources"] = {role: column.name for role, column in table.items() if "predicted" not in role}
-    frame.attrs["unused"] = _unused(cells, data, asked)
+    frame.attrs["unused"] = _unread(cells, frame, mark, asked) | _unused(cells, data, asked)
     return frame

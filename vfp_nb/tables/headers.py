@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -17,8 +18,10 @@ from ..grids.doubts import doubt
 from ..grids.units import parsed
 from .asked import SYNONYMS, Asked
 from .habits import Network, network_of
+from .notes import position_in, with_listed_header
 from .qualifiers import Qualifier, ancillaries_of, qualifiers_of
 from .text import MISSING, Column
+from .unread import likely_role
 
 # %% ../../nbs/api/tables/headers.ipynb #9bba1e7b
 DATE_PARTS = {
@@ -29,6 +32,10 @@ DATE_PARTS = {
     "minute": "(?i:minute|min|mn)|mm",
     "second": "(?i:second|ss)",
 }
+_WITH_DATUM = re.compile(  # a level's bare name, such as that of height_agl
+    "(height|hgt|altitude|alt|z|depth)(k?m|ft)?"
+    "(agl|a?msl|asl|aboveground(level)?|above(mean)?sealevel|below(sea)?surface)(k?m|ft)?"
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,9 @@ class Cells:
     network: Network
     index: str = "line"  # what the rows' numbers count
     notes: Sequence[str] = ()  # the lines above the header
+    position: tuple[float, float] | None = None  # that the notes give to all rows
     unused: dict[str, str] = field(default_factory=dict)  # what was tried and not understood, by its name
+    unread: Sequence[tuple[str, Column]] = ()  # what looks like a coordinate, with its role
 
     def left(self, kind: str) -> list[tuple[Qualifier, Column]]:
         return [(one, column) for one, column in self.qualifiers.items() if one.kind == kind]
@@ -106,6 +115,9 @@ def _match(header: list[str], asked: Asked) -> dict[str, list[int]]:
             day, clock = sorted(candidates, key=bare.__getitem__)
             if bare[day] == "date" and bare[clock] in ("time", "timeutc"):
                 found |= {"time": [day], "clock": [clock]}
+        if role == "level" and not candidates:
+            candidates = [k for k, cell in enumerate(bare) if _WITH_DATUM.fullmatch(cell) and k not in taken]
+            candidates = candidates if len(candidates) == 1 else []
         found.setdefault(role, [k for k in candidates if bare[k] == names[0]] or candidates)
     if found["error_std"] or "error_std" in columns:
         del found["error_std" if columns.get("error_variance") else "error_variance"]
@@ -152,8 +164,12 @@ def gathered(
     asked: Asked,
     column: Callable[[int], Column],
     attributes: Mapping[str, Mapping[str, object]] | None = None,
+    glance: Callable[[int], Column] | None = None,
 ) -> Cells:
-    """The columns that matter in a table of any format. `column` reads the one at a position."""
+    """The columns that matter in a table of any format.
+
+    `column` reads the one at a position, and `glance` gives as much of it as costs nothing.
+    """
     network = network_of(header)
 
     def read(k: int) -> Column:
@@ -171,7 +187,14 @@ def gathered(
     found = [one._replace(sure=one.sure and names.count(one.name) == 1) for one in found]
     if attributes:
         found = ancillaries_of({name: attributes[name] for name in names}, used, found)
-    return Cells(columns, {one: read(header.index(one.name)) for one in found}, network)
+    unread = []
+    for k, name in enumerate(header):
+        if name and not (
+            name in used.values() or asked.ignores(name) or re.fullmatch(network.harmless, name)
+        ):
+            seen = glance(k) if glance else Column(name, [], [], (attributes or {}).get(name, {}))
+            unread += [(role, read(k))] if (role := likely_role(seen)) else []
+    return Cells(columns, {one: read(header.index(one.name)) for one in found}, network, unread=unread)
 
 # %% ../../nbs/api/tables/headers.ipynb #0dc90bf2
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)')  # but not #VALUE! or ####
@@ -225,6 +248,8 @@ def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
     if position := own.get("lat", "") + own.get("lon", ""):
         return not re.search(r"[\d#]", position)
     numeric = any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells if cell != "1")
+    if not own and not numeric:  # only other columns have a unit
+        return any(parsed(cell) is not None for cell in cells if cell.lower() not in MISSING)
     return not numeric and any(
         own.get(role, "1") != "1" for role in ("value", "error_std", "error_variance", "level", "time")
     )
@@ -289,8 +314,15 @@ def _body(
     trailing = re.compile(network_of(header).trailing or "(?!)")
     ends = {k for k, name in enumerate(header) if trailing.fullmatch(name)}
     widths = re.compile(r"\d+[sdn]")
+    closing = re.compile(r"(?i)\W*(end[_ ]?(of[_ ]?)?(data|file|header|table)?|eof)\W*")
     for number, cells in _split(lines[start:], separator, start):
-        if ruled.fullmatch("".join(cells)) or cells[:width] == header[:width] or cells == units:
+        text = "".join(cells)
+        if (
+            ruled.fullmatch(text)
+            or closing.fullmatch(text)
+            or cells[:width] == header[:width]
+            or cells == units
+        ):
             continue
         if separator == "\t" and widths.fullmatch(cells[0]) and all(map(widths.fullmatch, cells)):
             continue
@@ -326,8 +358,25 @@ def has_header(lines: list[str], asked: Asked) -> bool:
     return False
 
 
+def _stated_position(lines: list[str], asked: Asked) -> tuple[float, float] | None:
+    """The position in the notes above a table that has no columns for one."""
+    if asked.position or {"lat", "lon"} & set(asked.columns) or not (position := position_in(lines[:500])):
+        return None
+    try:
+        start, _, header = _header(lines, replace(asked, position=position))
+    except ValueError:
+        return None
+    placed = {"lat", "lon"} & set(_match(header, asked))
+    return (
+        position if not placed and position_in(lines[: start - 1]) == position_in(lines) == position else None
+    )
+
+
 def cells_in(lines: list[str], asked: Asked) -> Cells:
     """The table in some lines of text."""
+    lines = with_listed_header(lines)
+    stated = _stated_position(lines, asked)
+    asked = replace(asked, position=asked.position or stated)
     start, separator, header = _header(lines, asked)
     try:
         places = places_in(header, asked)
@@ -335,8 +384,9 @@ def cells_in(lines: list[str], asked: Asked) -> Cells:
         raise ValueError(f"line {start}: {error}") from None
     numbered, rows, units = _body(lines, start, separator, header, places)
 
-    def column(k: int) -> Column:
-        cells = [row[k] if k < len(row) else "" for row in rows]
+    def column(k: int, count: int | None = None) -> Column:
+        cells = [row[k] if k < len(row) else "" for row in rows[:count]]
         return Column(header[k], cells, numbered, {"units": units[k]} if k < len(units) else {})
 
-    return replace(gathered(header, asked, column), notes=lines[: start - 1])
+    cells = gathered(header, asked, column, glance=partial(column, count=1))
+    return replace(cells, notes=lines[: start - 1], position=stated)

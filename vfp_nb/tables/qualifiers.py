@@ -22,7 +22,9 @@ class _Kind(NamedTuple):
 
 
 _KINDS = {
-    "flag": _Kind("value", "qc|qa|qaqc|qf|q?flags?|qcflags?|quality|qualifiers?", "cd|q|control|level|agg"),
+    "flag": _Kind(
+        "value", "qc|qa|qaqc|qf|flag w|q?flags?|qcflags?|quality|qualifiers?", "cd|q|control|level|agg"
+    ),
     "zone": _Kind("time", "tz|timezone|time zone|(utc|gmt) ?offset", "zone|offset|cd|hours"),
     "unit": _Kind("value", "units?|uom", "measure|cd"),
     "hemisphere": _Kind("lat", "hemisphere", "hemi?|n ?s|e ?w|dir|direction|ref"),
@@ -123,6 +125,7 @@ _DESCRIPTIVE = r"(\w+_)?(instrument|platform|sensor|crs)\w*|.*number_of_observat
 _UNCONVENTIONAL = r"(?i)unit|units|scale|scale_?factor|slope|offset|add_?offset|intercept|time_?zone|tz"
 _UNCONVENTIONAL += "|time_offset|climatology"
 _FILLS = r"(?i)_?(fill|missing|bad|no_?data)_?(value|data)?"
+_VALIDITY = {"valid", "validity", "quality", "qual", "qc"}  # rain_flag need not be of rain_rate
 _APPLIED = ("units", "scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
@@ -144,6 +147,14 @@ def _owner_by_prefix(name: str, names: Mapping[str, str]) -> str | None:
     return next((names[one] for one in reversed(prefixes) if one in names), None)
 
 
+def _owner_by_words(name: str, names: Iterable[str]) -> str | None:
+    """The only one of `names` that has all the words which a flag of validity adds to its kind."""
+    words = set(words_of(name))
+    rest = words - _VALIDITY - {"flag", "flags"}
+    holding = [one for one in names if rest <= set(words_of(one))]
+    return holding[0] if rest and words & _VALIDITY and len(holding) == 1 else None
+
+
 def ancillaries_of(
     variables: Mapping[str, _Attributes], used: Mapping[str, str], by_name: Iterable[Qualifier]
 ) -> list[Qualifier]:
@@ -157,6 +168,10 @@ def ancillaries_of(
         if name in claimed or name in roles or not tells_quality(own):
             continue
         owner = _owner_by_prefix(name, owners)
+        if owner is None and not (name in found and found[name].sure):
+            owner = _owner_by_words(name, owners.values())
+            if owner:
+                found.pop(name, None)
         if owner in roles:
             found[name] = Qualifier(name, "flag", roles[owner], True)
         elif name in found:

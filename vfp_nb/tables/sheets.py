@@ -137,6 +137,12 @@ def _texts(file: Any, path: Path, k: int) -> Column:
     return Column(field.name, texts, range(1, len(texts) + 1), notes)
 
 
+def _glance(file: Any, k: int) -> Column:
+    field = file.schema_arrow.field(k)
+    dated = str(field.type).startswith(("timestamp", "date"))
+    return Column(field.name, [], [], {"standard_name": "time"} if dated else {})
+
+
 def parquet_cells(path: Path, asked: Asked) -> Cells:
     """The table in a Parquet file."""
     arrow, parquet = require("pyarrow", "io"), require("pyarrow.parquet", "io")
@@ -144,7 +150,8 @@ def parquet_cells(path: Path, asked: Asked) -> Cells:
         with parquet.ParquetFile(path.resolve()) as file:
             header = list(file.schema_arrow.names)
             check_size(path, 12 * file.metadata.num_rows * len(places_in(header, asked)))
-            return replace(gathered(header, asked, partial(_texts, file, path)), index="row")
+            cells = gathered(header, asked, partial(_texts, file, path), glance=partial(_glance, file))
+            return replace(cells, index="row")
     except arrow.ArrowNotImplementedError:
         raise ValueError("which is Parquet with a type of column that is not read. Save it as CSV.") from None
     except (arrow.ArrowException, OSError) as error:

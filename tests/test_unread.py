@@ -1,0 +1,221 @@
+"""What could place an observation is used or named, in look-alikes of real files."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from lookalikes import DOWN, command, members
+
+import vfp_nb as vfp
+from vfp_nb.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("error::vfp_nb.grids.doubts.InputWarning")
+TIME = ("time", [0.0, 1], {"units": "hours since 2020-01-01"})
+PLACE = {"lat": 2.0, "lon": 3.0, "time": TIME}
+QUALITY = {"flag_values": [0, 1], "flag_meanings": "valid invalid"}
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def arrays(variables, coords=PLACE, position=None, **columns):
+    xr.Dataset(variables, coords).to_netcdf("obs.nc")
+    return vfp.read_observations("obs.nc", columns=columns, position=position)
+
+
+def text(content, position=None, **columns):
+    Path("obs.csv").write_text(content)
+    return vfp.read_observations("obs.csv", columns=columns, position=position)
+
+
+def named(name):
+    return pytest.warns(UserWarning, match=rf"not used: {name} \(")
+
+
+def profiler(bins, attributes, **columns):
+    variables = {"u": (("time", bins), np.ones((2, 2))), "DEPTH": ("time", [40.0, 41], DOWN)}
+    nominal = {"NOMINAL_DEPTH": ((), 44.0, DOWN | {"axis": "Z"})}
+    return arrays(variables, PLACE | nominal | {bins: (bins, [5.0, 15], attributes)}, **columns)
+
+
+def test_bins_lie_above_their_instrument_and_other_dimensions_are_named():
+    up = {"units": "m", "positive": "up", "axis": "Z", "standard_name": "height"}
+    rows = profiler("HEIGHT_ABOVE_SENSOR", up)
+    assert list(rows.level) == [35, 25, 36, 26] and set(rows.level_kind) == {"depth"}
+    assert list(profiler("HEIGHT_ABOVE_SENSOR", up, level="NOMINAL_DEPTH").level) == [39, 29, 39, 29]
+    with named("(range|DEPTH)"):
+        profiler("range", up)
+    with named("frequency"):
+        profiler("frequency", {"units": "Hz"})
+    assert "level" not in profiler("range", up, level="")
+
+
+def test_a_second_vertical_coordinate_is_named_unless_it_says_the_same():
+    depth = {"depth": ("time", [5.0, 6], DOWN)}
+    with named("z"):
+        arrays({"t": ("time", [1.0, 2])}, PLACE | depth | {"z": ("time", [1.0, 9], DOWN)})
+    pressure = {"p": ("time", [5.0, 6], {"units": "dbar", "axis": "Z"})}
+    assert list(arrays({"t": ("time", [1.0, 2])}, PLACE | depth | pressure).level) == [5, 6]
+
+
+@pytest.mark.parametrize("kind", ["text", "netCDF"])
+@pytest.mark.parametrize(
+    ("name", "unit", "values", "is_level"),
+    [
+        ("pres", "hPa", [990, 500], True),
+        ("alt", "m", [300, 5000], True),
+        ("sensor", "dbar", [5, 50], True),
+        ("pres", "hPa", [990, 1020], False),
+        ("pres", "hPa", [990, 9999], False),
+        ("alt", "m", [300, 300], False),
+        ("station_pressure", "hPa", [700, 1020], False),
+        ("wave_height", "m", [1, 5], False),
+    ],
+)
+def test_what_looks_like_a_level_is_named(kind, name, unit, values, is_level):
+    def read(**columns):
+        if kind == "netCDF":
+            variables = {"t": ("time", [1.0, 2]), name: ("time", values, {"units": unit})}
+            return arrays(variables, value="t", **columns)
+        rows = [f"2,3,2020-01-0{day},1,{value}" for day, value in enumerate(values, 1)]
+        return text("\n".join([f"lat,lon,time,value,{name}", f",,,,{unit}", *rows]), **columns)
+
+    if is_level:
+        with named(name):
+            read()
+        assert list(read(level=name).level) == values
+    assert "level" not in (read(level="") if is_level else read())
+
+
+def test_unread_times_and_positions_are_named():
+    with named("taken"):
+        text("lat,lon,value,taken\n2,3,1,2020-01-01 06:00\n2,3,1,2020-02-01 06:00\n")
+    pd.DataFrame({"lat": 2, "lon": 3, "value": 1, "at": pd.date_range("2020", periods=2)}).to_parquet("obs")
+    with named("at"):
+        vfp.read_observations("obs")
+    with named("ship_lat"):
+        text("ship_lat,value\n2,1\n4,1\n", position=(2, 3))
+    with named("lat"):
+        arrays({"t": ("time", [1.0, 2])}, PLACE | {"lat": ("time", [2.0, 4])}, position=(2, 3))
+    with named("pres"):  # a shallow sounding, with one time for all
+        text("lat,lon,value,pres\n2,3,1,1000\n2,3,1,950\n")
+
+
+def test_positions_on_dimensions_of_their_own_follow_the_time():
+    listed = {"ancillary_variables": "POSITION_QC"}
+    coords = {"time": TIME, "LATITUDE": ("LATITUDE", [2.0, 4], listed), "LONGITUDE": [3.0, 5]}
+    rows = arrays({"t": ("time", [1.0, 2]), "POSITION_QC": ("POSITION", [0, 1], QUALITY)}, coords)
+    assert rows[["lat", "lon", "rejected"]].values.tolist() == [[2, 3, ""], [4, 5, "POSITION_QC is 1"]]
+    with pytest.raises(ValueError, match="a grid"):
+        arrays({"t": (("time", "LATITUDE", "LONGITUDE"), np.ones((2, 2, 2)))}, coords)
+
+
+def test_a_bottle_file():
+    rows = text(
+        "BOTTLE,20120821\nLATITUDE,LONGITUDE,DEPTH,BTLNBR_FLAG_W,CTDPRS,ALKALI,ALKALI_FLAG_W\n"
+        ",,METERS,,DBAR,UMOL/KG,\n"
+        "2,3,4000,2,5,2317,2\n2,3,4000,2,15,2318,6\n2,3,4000,2,25,2319,1\n2,3,4000,3,35,2320,2\nEND_DATA\n",
+        value="ALKALI",
+    )
+    assert list(rows.level) == [5, 15, 25, 35]
+    assert list(rows.iloc[0][["level_kind", "level_units", "units"]]) == ["sea pressure", "dbar", "umol/kg"]
+    assert list(rows.rejected) == ["", "", "ALKALI_FLAG_W is 1", "BTLNBR_FLAG_W is 3"]
+
+
+def test_a_cast_that_lists_its_columns():
+    rows = text(
+        "* Sea-Bird\n* NMEA Latitude = 02 30.00 S\n* NMEA Longitude = 038 15.00 W\n"
+        "# name 0 = t090C: Temperature [ITS-90, deg C]\n# name 1 = prDM: Pressure, Digiquartz [db]\n"
+        "# name 2 = flag:  0.000e+00\n# name 3 = timeJ: Julian Days\n# start_time = Feb 01 2011 12:00:00\n"
+        "*END*\n 27.5 2.0 0.000e+00 32.5\n -9.990e-29 3.0 0.000e+00 32.5\n 27.0 4.0 -9.990e-29 32.5\n",
+        value="t090C",
+    )
+    assert list(rows.loc[10, ["lat", "lon", "value", "level", "level_units"]]) == [
+        -2.5,
+        -38.25,
+        27.5,
+        2,
+        "dbar",
+    ]
+    assert rows.time[10] == "2011-02-01T12:00:00"
+    assert np.isnan(rows.value[11]) and list(rows.rejected != "") == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("header", "kind", "unit"),
+    [
+        ("height above ground (m)", "height above ground", "m"),
+        ("height_agl (m)", "height above ground", "m"),
+        ("height_ft_agl", "height above ground", "ft"),
+        ("heightAGL [km]", "height above ground", "km"),
+        ("height above sea level (m)", "altitude", "m"),
+        ("alt_msl_m", "altitude", "m"),
+    ],
+)
+def test_a_name_may_hold_the_datum(header, kind, unit):
+    row = text(f"lat,lon,value,{header}\n2,3,1,10\n").iloc[0]
+    assert (row.level, row.level_kind, row.level_units) == (10, kind, unit)
+
+
+def test_a_position_above_the_header():
+    note = "Location=Agoufou,long=-1.479,lat=15.345,elev=305\n"
+    assert text(f"{note}value,n\n1,2\n")[["lat", "lon"]].values.tolist() == [[15.345, -1.479]]
+    assert list(text(f"{note}lat,lon,value\n2,3,1\n").lat) == [2]
+    with named("position"):
+        assert list(text(f"{note}value,n\n1,2\n", position=(2, 3)).lat) == [2]
+    for unclear in (f"{note}value,n\n1,2\n# lat=16,long=2\n3,4\n", "# lat=15,3; lon=2,5\nvalue;n\n1;2\n"):
+        with pytest.raises(ValueError, match="--position"):
+            text(unclear)
+
+
+def test_flags_that_a_file_or_its_network_explains():
+    swath = {f"nadir_{name}_box": ("time", [1.0, 2]) for name in ("swh", "wind")}
+    swath |= {
+        "flag_valid_swh_box": ("time", [0, 1], QUALITY),
+        "flag_valid_wind_box": ("time", [1, 0], QUALITY),
+    }
+    assert list(arrays(swath).rejected) == ["", "flag_valid_swh_box is 1", "flag_valid_wind_box is 1", ""]
+    arm = {"t": ("time", [1.0, 2]), "qc_t": ("time", [0, 2]), "base_time": ((), 0, TIME[2])}
+    arm["time_offset"] = (*TIME[:2], TIME[2] | {"ancillary_variables": "base_time"})
+    assert list(arrays(arm).rejected) == ["", "qc_t is 2"]
+    header = "Latitude|Longitude|temperature|temperature_Quality_Code|temperature_Source_Code\n"
+    rows = text(header + "2|3|4|5|343\n2|3|4||343\n2|3|4|2|343\n", value="temperature")
+    assert list(rows.rejected) == ["", "", "temperature_Quality_Code is 2"]
+
+
+def test_an_interpolated_pressure_still_places_oxygen():
+    level = ("N_PROF", "N_LEVELS")
+    variables = {name: ("N_PROF", [2.0]) for name in ("LATITUDE", "LONGITUDE")}
+    variables |= {"JULD": ("N_PROF", [0.0], TIME[2]), "DATA_MODE": ("N_PROF", ["A"])}
+    variables |= {name: (level, [[10.0, 20, 30]]) for name in ("PRES", "PRES_ADJUSTED", "DOXY")}
+    flags = {"PRES_QC": [1, 1, 1], "PRES_ADJUSTED_QC": [8, 4, 1], "DOXY_QC": [1, 1, 8]}
+    rows = arrays(variables | {name: (level, [own]) for name, own in flags.items()}, {})
+    assert list(rows.rejected) == ["", "PRES_ADJUSTED_QC is 4", "DOXY_QC is 8"]
+
+
+def test_flags_of_what_is_not_observed_raise_no_warning(capsys):
+    with pytest.warns(UserWarning, match="rain_qc"):
+        arrays({"t": ("time", [1.0, 2]), "rain": ("time", [1.0, 2]), "rain_qc": ("time", [0, 4])})
+    flags = "--method ETKF --error-std 1 --column time= --observes rain= --strict".split()
+    assert command(members(1.5), "obs.nc", *flags) == 0, capsys.readouterr().err
+
+
+def test_inspect_says_which_file_is_which(capsys):
+    def said(*names):
+        assert main(["inspect", *names]) == 0
+        return capsys.readouterr().out
+
+    members(1.5).to_netcdf("prior.nc")
+    xr.Dataset({"t": ("time", [1.0, 2])}, PLACE).to_netcdf("station.nc")
+    places = {"lat": ("n", [1.0, 2]), "lon": ("n", [1.0, 2])}
+    for k, name in enumerate(("a.nc", "b.nc")):
+        xr.Dataset({"t": ("n", [1.0, 2 + k])}, places).to_netcdf(name)
+    assert said("station.nc").startswith("Taken as observations")
+    assert "station.nc: a prior" in said("station.nc", "--variable", "t")
+    assert said("a.nc").startswith("Taken as a prior") and "Taken" not in said("prior.nc")
+    assert "a.nc: observations" in said("prior.nc", "a.nc")
+    assert "a.nc to b.nc: a prior" in said("a.nc", "b.nc")
