@@ -213,7 +213,8 @@ def test_cf_profiles(layout):
     profiles(layout).to_netcdf("obs.nc")
     depth = xr.DataArray([0.0, 100], dims="depth", attrs=DOWN)
     prior = members(288 - depth / 20, "temp", units="K").assign_coords(depth=depth)
-    rows = vfp.analyze_dataset(prior, vfp.read_observations("obs.nc")).observations[:3]
+    with pytest.warns(UserWarning, match="span 36 h"):  # the prior has no time
+        rows = vfp.analyze_dataset(prior, vfp.read_observations("obs.nc")).observations[:3]
     assert list(rows.reason) == ["", "check is 0", ""] and rows.time[3] == "2020-01-02T12:00:00"
     np.testing.assert_allclose(
         rows.loc[[1, 3], ["lat", "lon", "value", "error_std", "prior"]],
