@@ -210,6 +210,8 @@ book:
         - api/tables/dates.ipynb
         - api/tables/columns.ipynb
         - api/tables/checks.ipynb
+        - api/tables/notes.ipynb
+        - api/tables/unread.ipynb
         - api/tables/sheets.ipynb
         - api/tables/arrays.ipynb
         - api/tables/points.ipynb
