@@ -8,6 +8,7 @@ __all__ = ['ZONE', 'iso_fields', 'possible', 'from_instants', 'in_utc', 'iso_tex
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Self, cast
@@ -35,12 +36,25 @@ _ISO = (
 )
 
 
+_LONGEST = 43  # characters; a date with nanoseconds and a zone has fewer
+
+
+def _as_bytes(texts: Sequence[str]) -> Array:
+    """Texts in one array, with none in place of those that are too long for a date."""
+    if max(map(len, texts), default=0) <= _LONGEST:
+        with suppress(UnicodeEncodeError):
+            return np.array(texts, dtype=bytes)
+    return np.array([text.encode() if len(text) <= _LONGEST else b"" for text in texts], dtype=bytes)
+
+
 def iso_fields(texts: Sequence[str]) -> tuple[Array, Array]:
     """The fields of dates that start with the year, and their zones in minutes. NaN where there is none."""
-    raw = np.array([text.encode() if len(text) < 44 else b"" for text in texts], dtype=bytes)
+    raw = _as_bytes(texts)
     codes = raw.view(np.uint8).reshape(len(raw), raw.itemsize)
     shapes = np.where((codes >= 48) & (codes <= 57), np.uint8(48), codes).view(raw.dtype).ravel()
-    which, kinds = require("pandas", "io").factorize(shapes.astype(object))
+    which, kinds = np.zeros(len(raw), dtype=int), shapes[:1].tolist()
+    if (shapes != shapes[:1]).any():
+        which, kinds = require("pandas", "io").factorize(shapes.astype(object))
     fields, zones = np.full((len(raw), 6), np.nan), np.full(len(raw), np.nan)
     for k, shape in enumerate(kinds):
         if match := re.fullmatch(_ISO[0], shape.decode()) or re.fullmatch(_ISO[1], shape.decode()):
@@ -98,7 +112,7 @@ def fields_of(times: object) -> Array:
     if series.dtype.kind == "M":
         return from_instants(pandas.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy())
     which, distinct = pandas.factorize(series)
-    texts = [str(one).strip() for one in distinct.tolist()]
+    texts = list(map(str.strip, map(str, distinct.to_numpy(object))))
     fields = in_utc(*iso_fields(texts))
     for k in np.flatnonzero(np.isnan(fields[:, 0])):
         if texts[k].lower() not in ("", "nat", "nan", "none"):

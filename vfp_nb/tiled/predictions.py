@@ -204,14 +204,18 @@ class Predictions:
 
     def operator(self, index: Mapping[str, Array], size: int) -> sparse.csr_array:
         """The matrix that gives the predictions, less their offsets, from a flattened state."""
-        weights, rows, columns = [np.empty(0)], [np.empty(0, int)], [np.empty(0, int)]
+        terms = [sparse.csr_array((0, size))]
         for name, part in self.parts.items():
-            entries = part.matrix.tocoo()
-            weights.append(entries.data * part.factor[entries.row])
-            rows.append(part.at[entries.row])
-            columns.append(index[name].flat[self._fields[name].draws.nodes][entries.col])
-        places = np.concatenate(rows), np.concatenate(columns)
-        return sparse.csr_array((np.concatenate(weights), places), shape=(len(self.used), size))
+            matrix = part.matrix
+            weights = matrix.data * np.repeat(part.factor, np.diff(matrix.indptr))
+            columns = index[name].ravel()[self._fields[name].draws.nodes][matrix.indices]
+            terms.append(sparse.csr_array((weights, columns, matrix.indptr), shape=(len(part.at), size)))
+        stacked = sparse.vstack(terms, format="csr")
+        at = np.concatenate([np.empty(0, int), *(part.at for part in self.parts.values())])
+        if np.array_equal(at, np.arange(len(self.used))):  # one term for each row, as is usual
+            return stacked
+        adding = sparse.csr_array((np.ones(len(at)), (at, np.arange(len(at)))), (len(self.used), len(at)))
+        return (adding @ stacked).sorted_indices()
 
     def limits(self) -> Array:
         """The lower and upper bound of each prediction, from those of its fields; NaN for none."""

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from ..core.ensemble import Array
 from ..grids.blocks import Block, Shape, cut
-from ..grids.interpolation import Stencil
+from ..grids.interpolation import Stencil, by_rows
 from ..grids.missing import Storage
 from ..grids.statistics import FieldStatistics, absent_in, columns_of
 from ..update.fitted import TileUpdate
@@ -29,26 +29,44 @@ class Draw(NamedTuple):
     shares: sparse.csr_array  # (rows, points)
 
 
+_DENSE = 4  # up to this many times as many possible indices as given ones, marking them beats sorting
+
+
+def _distinct(indices: Array, size: int) -> tuple[Array, Array]:
+    """As `np.unique` with its inverse, for indices below `size`."""
+    if size > _DENSE * len(indices):
+        return np.unique(indices, return_inverse=True)
+    marked = np.zeros(size, dtype=bool)
+    marked[indices] = True
+    return np.flatnonzero(marked), (np.cumsum(marked) - 1)[indices]
+
+
 class Draws:
     """The stencils in one field, sorted by tile."""
 
     def __init__(self, stencil: Stencil, sizes: Shape, shape: Shape) -> None:
-        self._sizes, self._shape, drawn = sizes or (1,), shape or (1,), stencil.shares != 0
+        self._sizes = sizes or (1,)
+        self._shape = shape or (1,)
         self._counts = [math.ceil(size / step) for size, step in zip(self._sizes, self._shape)]
-        nodes, which = np.unique(stencil.nodes[drawn], return_inverse=True)
-        tiles = np.ravel_multi_index(
-            [index // step for index, step in zip(np.unravel_index(nodes, self._sizes), self._shape)],
-            self._counts,
-        )
-        order = np.argsort(tiles, kind="stable")
-        self.nodes, self._tiles = nodes[order], tiles[order]  # the grid points that are drawn on
+        drawn = stencil.shares != 0
+        nodes, which = _distinct(stencil.nodes[drawn], math.prod(self._sizes))
+        self._tiles = np.zeros(len(nodes), dtype=int)
+        if several := math.prod(self._counts) > 1:
+            where = np.unravel_index(nodes, self._sizes)
+            tiles = np.ravel_multi_index([at // step for at, step in zip(where, self._shape)], self._counts)
+            order = np.argsort(tiles, kind="stable")
+            self._tiles = tiles[order]
+            nodes = nodes[order]
+            which = np.argsort(order)[which]
+        self.nodes = nodes  # the grid points that are drawn on
         self.stencil = Stencil(np.zeros_like(stencil.nodes), stencil.shares)  # with indices into those
-        self.stencil.nodes[drawn] = np.argsort(order)[which]
-        entries = stencil.shares[drawn], (np.nonzero(drawn)[0], self.stencil.nodes[drawn])
-        self._shares = sparse.csc_array(entries, shape=(len(drawn), len(nodes)))
+        self.stencil.nodes[drawn] = which
+        shares = by_rows(drawn, stencil.shares[drawn], which, len(nodes))
+        self._shares = shares.tocsc() if several else shares
 
     def within(self, block: Block) -> Draw:
-        block = block or (slice(0, 1),)
+        if self._shares.format == "csr":  # the field is one tile
+            return Draw(slice(0, len(self.nodes)), self.nodes, np.arange(self._shares.shape[0]), self._shares)
         tile = np.ravel_multi_index(
             [one.start // step for one, step in zip(block, self._shape)], self._counts
         )
@@ -58,7 +76,7 @@ class Draws:
         ]
         points = np.ravel_multi_index(where, [one.stop - one.start for one in block])
         part = self._shares[:, own].tocoo()
-        rows, which = np.unique(part.row, return_inverse=True)
+        rows, which = _distinct(part.row, part.shape[0])
         return Draw(
             own, points, rows, sparse.csr_array((part.data, (which, part.col)), (len(rows), len(points)))
         )
