@@ -29,7 +29,7 @@ def observations_in(path: Path, arguments: argparse.Namespace) -> "DataFrame":
         accept=listed(arguments.accept),
         predictions=arguments.predictions,
         sheet=arguments.sheet,
-        observes=pairs(getattr(arguments, "observes", []), "--observes"),  # which vfp inspect lacks
+        observes=pairs(arguments.observes if "observes" in arguments else [], "--observes"),  # not in inspect
     )
 
 

@@ -247,9 +247,8 @@ def _levels(
 
 # %% ../../nbs/api/tables/points.ipynb #f8d7c787
 def _bare_dimensions(catalog: Catalog, name: str, parts: Mapping[str, Part], asked: Asked) -> list[str]:
-    covered = {
-        dim for role in ("lat", "lon", "time", "level") for dim in getattr(parts.get(role), "dims", ())
-    }
+    placing = (parts.get(role) for role in ("lat", "lon", "time", "level"))
+    covered = {dim for one in placing if one is not None and not isinstance(one, str) for dim in one.dims}
     waived = catalog.fitting(catalog.extent(name), catalog.clocks) if asked.columns.get("time") == "" else []
     waived += _level_names(catalog, name) if asked.columns.get("level") == "" else []
     covered |= {dim for one in waived for dim in catalog.extent(one)}
