@@ -149,6 +149,7 @@ def test_one_file_for_each_member(prior, kept):
     )
 
 
+@pytest.mark.filterwarnings("ignore:z does not say what kind")
 def test_variables_levels_and_times_in_a_360_day_calendar(prior):
     deep = prior.sst + xr.DataArray([0, 10], {"z": [0, 100]}) + xr.DataArray([0, 4], {"time": [58, 60]})
     deep.time.attrs = {"units": "days since 2000-01-01", "calendar": "360_day"}

@@ -358,6 +358,24 @@ def test_winds_along_the_grid_are_not_rotated_and_a_lone_component_is_named(rng)
     assert "45 degrees" in analysed(prior, variables="u", **place)[1]
 
 
+def test_rows_that_are_called_along_the_grid_are_not_rotated(rng):
+    prior = turned_winds(rng)[0].rename(u="x_wind_10m", v="y_wind_10m")
+    report, said = analysed(prior, lat=float(prior.lat[4, 4]), lon=45.0, variable="x_wind_10m", value=10.0)
+    assert report.observations.prior[0] == pytest.approx(float(prior.x_wind_10m[:, 4, 4].mean()), abs=1e-3)
+    assert not said
+
+
+def test_of_two_clocks_the_one_with_a_calendar_is_read():
+    steps = xr.DataArray([0.0, 2], dims="MT")
+    prior = field(steps).assign_coords(
+        Date=("MT", [20010229.0, 20010301], {"units": "day as %Y%m%d.%f"}),
+        MT=("MT", [58.0, 60], {"units": "days since 2001-01-01", "calendar": "360_day"}),
+    )
+    prior.t.attrs["coordinates"] = "Date"
+    report, said = analysed(prior, value=1.0, time="2001-02-30")
+    assert report.observations.prior[0] == pytest.approx(1) and not said
+
+
 # Repeats and the window
 
 

@@ -275,9 +275,11 @@ def _time_variables(catalog: Catalog, name: str) -> tuple[str, str]:
         standard = catalog.attribute(one, "standard_name")
         return standard != "forecast_reference_time" and (standard == "time" or one.lower() == "valid_time")
 
-    def rank(one: str) -> tuple[int, bool, bool, bool]:
+    def rank(one: str) -> tuple[int, ...]:
         extent = catalog.extent(one)
-        return len(extent), valid(one), extent == [one] or one in listed, is_time(catalog.variables[one])
+        own = one in catalog.variables[name].dims or one in listed
+        has_calendar = bool(catalog.attribute(one, "calendar"))
+        return len(extent), valid(one), own, is_time(catalog.variables[one]), has_calendar
 
     if named := fitting(catalog.named.get("time", [])):
         return named[0], ""

@@ -56,6 +56,7 @@ _SAME = {
     r"^sea_water_(?=(to|from)_direction)": "sea_water_velocity_",
     r"^(lwe_)?(thickness_of_)?(\w*)(precipitation|rainfall)_(amount|flux|rate)$": r"\3precipitation",
     r"^(lwe_thickness_of_|lwe_)?(\w*(snowfall|surface_snow))_(amount|flux|rate)$": r"\2_amount",
+    r"_at_(u|v|w|rho)_location$": "",  # as CROCO adds
     r"grid_eastward": "x",
     r"grid_northward": "y",
 }

@@ -17,7 +17,7 @@ from ..grids.interpolation import Stencil
 from ..grids.layout import Field, Layout
 from ..grids.levels import Scale, rescaled
 from ..grids.meshes import Regular, Stations
-from ..grids.quantities import Component, component_of
+from ..grids.quantities import Component, component_of, words_in
 from ..grids.stencils import REASONS, stencil_of
 from ..grids.times import Times
 from ..grids.units import conversion
@@ -113,9 +113,10 @@ def _partner(layout: Layout, field: Field, component: Component) -> Field | None
 def _angles(field: Field, component: Component, rows: Rows, among: Array) -> Array:
     """The angle from each row's axes to the field's."""
     angle = np.zeros(len(rows.value))
-    for (standard_name,), own in rows.groups(among, "standard_name"):
+    for (standard_name, given), own in rows.groups(among, "standard_name", rows.given):
         theirs = component_of(standard_name)
-        if bool(theirs and theirs.along_grid) != component.along_grid:
+        along_grid = theirs.along_grid if theirs else bool({"x", "y", "grid"} & set(words_in(given).split()))
+        if along_grid != component.along_grid:
             turn = field.horizontal.angle(rows.lat[own], rows.lon[own])
             angle[own] = turn if component.along_grid else -turn
     return angle
