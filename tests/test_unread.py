@@ -219,3 +219,87 @@ def test_inspect_says_which_file_is_which(capsys):
     assert said("a.nc").startswith("Taken as a prior") and "Taken" not in said("prior.nc")
     assert "a.nc: observations" in said("prior.nc", "a.nc")
     assert "a.nc to b.nc: a prior" in said("a.nc", "b.nc")
+
+
+@pytest.mark.parametrize("counter", ["cell_index", "cell"])
+def test_a_flag_is_not_lost_to_a_variable_that_shares_its_word(counter):
+    variables = {counter: ("time", [1, 2], {"cf_role": "profile_id"} if counter == "cell" else {})}
+    variables |= {"speed": ("time", [5.0, 6]), "cell_quality_flag": ("time", [0, 1], QUALITY)}
+    with named("cell_quality_flag"):
+        arrays(variables, value="speed")
+
+
+def test_a_flag_that_an_attribute_names_is_used():
+    variables = {"swh": ("time", [5.0, 6], {"quality_flag": "check"}), "wind": ("time", [1.0, 2])}
+    table = arrays(variables | {"check": ("time", [0, 1], QUALITY)})
+    assert list(table.rejected) == ["", "check is 1", "", ""]
+
+
+@pytest.mark.parametrize("code", [-9900, -8888, -7777, -6999, 9990, -1e9])
+def test_a_repeated_value_far_from_the_rest_is_named(code):
+    others = [0, 700, 16100] if code < 0 else [-3, 700, 1013]
+    rows = "".join(f"1,2,{value}\n" for value in [*others, code, code])
+    with pytest.warns(UserWarning, match="line 5 and 1 more.*looks like a gap") as said:
+        text("lat,lon,value\n" + rows)
+    advice = str(said[0].message).split("--missing=")[1].rstrip(".")
+    assert vfp.read_observations("obs.csv", missing=[advice]).value.count() == 3
+
+
+@pytest.mark.parametrize("values", [[0, 0, 0, 35], [0, 0, 100, 100], [1013, 1013, 990], [-120, -120, -40, 3]])
+def test_real_extremes_may_repeat(values):
+    assert list(text("lat,lon,value\n" + "".join(f"1,2,{one}\n" for one in values)).value) == values
+
+
+def test_tmy3_has_its_zone_in_the_first_line_and_hours_to_24():
+    table = "Date (MM/DD/YYYY),Time (HH:MM),ETRN (W/m^2),GHI source,Hvis (m)\n"
+    table += "12/31/1997,23:00,0,1,-9900\n12/31/1997,24:00,0,1,900\n"
+    found = text('700000,"A POINT",AK,-9.0,55.3,-160.5,7\n' + table, (55.3, -160.5), value="Hvis")
+    assert list(found.time) == ["1998-01-01T08:00:00", "1998-01-01T09:00:00"]
+    assert list(found.value.isna()) == [True, False]
+    with pytest.warns(UserWarning, match="zone 'local'"):
+        assert "time" not in text(table, (55.3, -160.5), value="Hvis")
+
+
+def test_the_end_of_a_day_is_the_start_of_the_next():
+    table = text("lat,lon,value,time\n1,2,3,1997-12-31 24:00\n1,2,3,2016-12-31 23:59:60\n")
+    assert list(table.time) == ["1998-01-01T00:00:00", "2017-01-01T00:00:00"]
+
+
+def test_clocks_beside_dates_are_used_or_named_whatever_they_are_called():
+    table = "lat,lon,value,date,{}\n1,2,3,2018-10-14,09:30\n"
+    assert list(text(table.format("UTC")).time) == ["2018-10-14T09:30:00"]
+    with pytest.warns(UserWarning, match="zone 'MST'"):
+        assert "time" not in text(table.format("MST"))
+    assert list(vfp.read_observations("obs.csv", units={"time": "UTC-7"}).time) == ["2018-10-14T16:30:00"]
+    with named("Uhrzeit"):
+        text(table.format("Uhrzeit"))
+    pd.read_csv("obs.csv").to_parquet("obs.parquet")
+    with named("Uhrzeit"):
+        vfp.read_observations("obs.parquet")
+    assert len(text("lat,lon,value,date,LST\n1,2,3,2018-10-14,295.1\n")) == 1
+
+
+def test_a_glider_has_the_level_that_it_names_though_that_was_not_checked():
+    scheme = {"flag_values": [0, 1, 4], "flag_meanings": "no_qc_performed good_data bad_data"}
+    variables = {
+        "pressure": ("time", [10.1, 20.2], {"positive": "down", "units": "dbar"}),
+        "depth": ("time", [10.0, 20], DOWN | {"axis": "Z"}),
+        "temp": ("time", [5.0, 6], {"coordinates": "lat lon depth"}),
+        "depth_qc": ("time", [0, 4], scheme),
+        "temp_qc": ("time", [1, 1], scheme),
+    }
+    table = arrays(variables)
+    assert list(table.level) == [10, 20] and list(table.rejected) == ["", "depth_qc is 4"]
+
+
+def test_a_pressure_is_named_with_its_unit_in_its_name():
+    with named("pressure_hPa"):
+        text("lat,lon,value,pressure_hPa\n1,2,20,959\n1,2,-20,500\n")
+
+
+def test_what_is_empty_or_left_out_raises_no_warning():
+    variables = {"sst": ("time", [5.0, 6]), "adi_dtime_from_sst": ("time", [np.nan] * 2)}
+    arrays(variables | {"wind": ("time", [1.0, 2]), "wind_error": ("time", [0.0, 0])}, value="sst")
+    assert list(vfp.read_observations("obs.nc", observes={"sst": "t", "*": ""}).variable) == ["sst", "sst"]
+    Path("obs.csv").write_text("lat,lon,variable,value\n1,2,wind,3\n1,2,wind,999.9\n")
+    assert len(vfp.read_observations("obs.csv", observes={"wind": ""})) == 2

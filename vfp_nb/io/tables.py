@@ -80,8 +80,8 @@ def read_observations(
     sheet : str, optional
         The sheet of a workbook. It is needed if several hold a table.
     observes : mapping of str to str, optional
-        As in `analyze_dataset`. No row is renamed or dropped here, but the flags and ancillary variables of
-        a CF file's variables that it leaves out raise no warning.
+        As in `analyze_dataset`. No row is renamed here. The variables that it leaves out are not read
+        from a CF file, and in other files their numbers raise no warning.
 
     Returns
     -------
@@ -139,7 +139,7 @@ def read_observations(
     asked = Asked(columns, words, units, position, flags, predictions, sheet, observes or {})
     try:
         frame = _read(file, asked)
-        check_rows(frame)
+        check_rows(frame, asked)
         if asked.predictions and "predicted_1" not in frame:
             raise ValueError(
                 "found no predictions of the members. Write them to it, or leave out --predictions."

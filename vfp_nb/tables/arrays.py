@@ -97,7 +97,11 @@ def errors_of(name: str, errors: "Variable", value: "Variable") -> dict[str, Par
 
 
 def flags_of(
-    tests: Mapping[str, "Variable"], asked: Asked, network: Network, optional: Collection[str] = ()
+    tests: Mapping[str, "Variable"],
+    asked: Asked,
+    network: Network,
+    optional: Collection[str] = (),
+    placing: Collection[str] = (),
 ) -> tuple["Variable | None", dict[str, str]]:
     """The first reason to reject each value, and the flags that were not understood."""
     sizes = {dim: size for one in tests.values() for dim, size in one.sizes.items()}
@@ -105,7 +109,7 @@ def flags_of(
     for name, one in tests.items():
         cleared = one.fillna(0) if "flag_masks" in one.attrs and one.encoding.get("_FillValue") == 0 else one
         flags.append(Flags(name, cleared.set_dims(sizes).values, one.attrs, name in optional))
-    reasons, unused = rejections(flags, asked.accept, network)
+    reasons, unused = rejections(flags, asked.accept, network, placing)
     return None if reasons is None else require("xarray", "io").Variable(tuple(sizes), reasons), unused
 
 # %% ../../nbs/api/tables/arrays.ipynb #1a8f5da7

@@ -4,12 +4,14 @@
 __all__ = ['like_fill', 'check_rows']
 
 # %% ../../nbs/api/tables/checks.ipynb #3a38c360
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..core.ensemble import Array
 from ..grids.doubts import doubt
+from .asked import Asked
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -48,21 +50,41 @@ def _check_positions(frame: "DataFrame", counted: Array) -> None:
         doubt(f"In {_row(frame, far)}, lon is beyond ±360 degrees, and is taken to go on round the globe.")
 
 # %% ../../nbs/api/tables/checks.ipynb #c256c6b9
-def _check_values(frame: "DataFrame", counted: Array) -> None:
+_LEAST_CODES = (-90, 500)  # nearer to zero, a repeated extreme is often real: no rain, 100% or 360 degrees
+_FAR = 5  # times as far from zero as any other value on its side, which a tail of real values seldom jumps
+_MOST_CODES = 3  # a file has few codes for gaps; more numbers than this are a second group of values
+
+
+def _nines_apart(values: Array) -> Array:
+    suspect = like_fill(values)
+    largest = np.abs(values[~suspect]).max(initial=0)
+    return np.asarray(suspect & (np.abs(values) > 2 * largest) & (len(values) > 1))
+
+
+def _repeated_apart(values: Array) -> Array:
+    """Which values are repeated, and lie far beyond all others."""
+    found = np.zeros(len(values), dtype=bool)
+    for least in _LEAST_CODES:
+        outward = values * np.sign(least)
+        far = outward > outward.max(initial=0) / _FAR
+        if far.any() and not far.all() and outward[far].min() >= max(abs(least), _FAR * outward[~far].max()):
+            codes, counts = np.unique(values[far], return_counts=True)
+            if len(codes) <= _MOST_CODES:
+                found |= np.isin(values, codes[counts > 1])
+    return found
+
+
+def _check_values(frame: "DataFrame", counted: Array, variables: Mapping[str, Array]) -> None:
     values = frame.value.to_numpy(float)
-    suspect = like_fill(values) & counted
-    if not suspect.any():
-        return
-    names = frame.variable.to_numpy() if "variable" in frame else np.full(len(frame), "the value")
-    for name in dict.fromkeys(names[suspect]):
-        own = (names == name) & counted
-        largest = np.abs(values[own & ~suspect]).max(initial=0)
-        apart = own & suspect & (np.abs(values) > 2 * largest)
-        if apart.any() and own.sum() > 1:
-            fill = values[apart][0]
+    for name, rows in variables.items():
+        own = rows[counted[rows]]
+        apart = own[_nines_apart(values[own]) | _repeated_apart(values[own])]
+        for fill in dict.fromkeys(values[apart].tolist()):
+            which = np.zeros(len(frame), dtype=bool)
+            which[apart] = values[apart] == fill
             doubt(
-                f"In {_row(frame, apart)}, {name} is {fill:g}, which looks like a gap and is read as a "
-                f"value. If it means missing, pass --missing={fill:g}."
+                f"In {_row(frame, which)}, {name} is {fill:.7g}, which looks like a gap and is read as a "
+                f"value. If it means missing, pass --missing={fill:.7g}."
             )
 
 
@@ -75,11 +97,19 @@ def _check_errors(frame: "DataFrame", counted: Array) -> None:
         frame["error_std"] = frame.error_std.mask(wrong)
 
 
-def check_rows(frame: "DataFrame") -> None:
+def check_rows(frame: "DataFrame", asked: Asked) -> None:
     """Warn of impossible numbers in rows that would be used, and make them missing."""
     counted = frame.value.notna().to_numpy()
     if "rejected" in frame:
         counted = counted & (frame.rejected.to_numpy(object, na_value="") == "")
+    variables = {"the value": np.arange(len(frame))}
+    if "variable" in frame:
+        groups = frame.groupby("variable", sort=False).indices
+        variables = {str(name): np.asarray(rows) for name, rows in groups.items()}
+        wanted = np.ones(len(frame), dtype=bool)
+        for name in filter(asked.leaves_out, variables):
+            wanted[variables[name]] = False
+        counted = counted & wanted
     _check_positions(frame, counted)
-    _check_values(frame, counted)
+    _check_values(frame, counted, variables)
     _check_errors(frame, counted)

@@ -229,6 +229,7 @@ def _errors(cells: Cells, values: Array, units: Array | str, mark: str, asked: A
 
 def _rejected(cells: Cells, asked: Asked) -> dict[str, object]:
     columns = [cells.columns["qc"]] if "qc" in cells.columns else []
+    placing = [one.name for one, _ in cells.left("flag") if one.role != "value"]
     while "qc" not in asked.columns and (column := cells.take("flag")):
         columns.append(column)
     for one, column in cells.left("status"):
@@ -242,7 +243,7 @@ def _rejected(cells: Cells, asked: Asked) -> dict[str, object]:
         Flags(one.name, np.array(one.cells, dtype=object), one.attributes, one is not cells.columns.get("qc"))
         for one in columns
     ]
-    reasons, unused = rejections(tests, asked.accept, cells.network)
+    reasons, unused = rejections(tests, asked.accept, cells.network, placing)
     cells.unused.update(unused)
     cells.columns.update(
         {f"qc {k}" if k else "qc": one for k, one in enumerate(columns) if one.name not in unused}

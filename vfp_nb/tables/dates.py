@@ -13,12 +13,13 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.runtime import require
 from ..grids.doubts import doubt
-from ..grids.times import Times, counted_from, in_utc, iso_texts, possible
+from ..grids.times import Times, carried, counted_from, in_utc, iso_texts, possible
 from .asked import Asked
 from .habits import Network
 from .headers import DATE_PARTS, Cells
 from .qualifiers import words_of
 from .text import MISSING, Column, local_fields, numbers
+from .unread import LOCAL_WORD, names_zone
 
 # %% ../../nbs/api/tables/dates.ipynb #29a3a48a
 class UnknownZone(ValueError):
@@ -28,7 +29,6 @@ class UnknownZone(ValueError):
 _PLACE = r"\b[A-Z][A-Za-z]+(/[A-Z][\w+-]+)+"
 _OFFSET = r"(?i)(?:UTC|GMT)? ?(?P<sign>[+-]?)(?!\d{3}$)(?P<hours>\d\d?)"  # three digits may count minutes
 _OFFSET += r"(?::?(?P<minutes>00|30|45)(?::00)?|(?P<share>\.\d+))?"
-_LOCAL_WORD = "local|([lecmpjkibh]|ak|ae|nz)[sd]t|[cw]es?t|mes?z"
 _WIDEST = 14 * 60  # minutes; no zone is further from UTC
 _LOCAL = r"(?i:\blocal\b)|\b(?!UT\b|GMT|DT\b)[A-Z]{1,3}T\b|\bMES?Z\b"
 
@@ -62,6 +62,21 @@ def _offsets(zone: str, fields: Array, network: Network) -> Array | float | None
     return 0.0 if zone.upper() in ("UT", "UTC", "GMT", "Z") else None
 
 
+def _is_told(asked: Asked) -> bool:
+    """Whether the user gives a zone, and not only the order of a date."""
+    return bool(
+        re.search(rf"(?i:\b(UTC?|GMT|Z)\b)|^[+-]\d|(?![DMYdmy]+/){_PLACE}", asked.units.get("time", ""))
+    )
+
+
+def _noted_zone(cells: Cells) -> str:
+    """The zone of a network that keeps local time, and states its offset above the header."""
+    if not cells.network.zone_note:
+        return ""
+    matches = (re.fullmatch(cells.network.zone_note, line[:200].strip()) for line in cells.notes)
+    return next((match[1] for match in matches if match), "local")
+
+
 def _stated_zone(cells: Cells, asked: Asked) -> str:
     """The zone that the user or the header gives to all rows."""
     if "time" in asked.units and " since " not in asked.units["time"]:
@@ -71,9 +86,15 @@ def _stated_zone(cells: Cells, asked: Asked) -> str:
     else:
         own = [cells.columns[role] for role in ("clock", "hour", "time") if role in cells.columns]
         said = [text for column in own for text in (*column.brackets, column.unit)]
+    if (clock := cells.columns.get("clock")) and names_zone(clock) and not _is_told(asked):
+        said.append(clock.name.upper())
     pattern = rf"(?i:(UTC|GMT) ?[+-]\d[\d:.]*|^[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"
     found = [match[0] for text in said for match in re.finditer(pattern, text.strip())]
-    return min(found, key=lambda zone: bool(re.fullmatch(_LOCAL, zone)), default="")
+    return min(
+        found,
+        key=lambda zone: bool(re.fullmatch(_LOCAL, zone)),
+        default="" if _is_told(asked) else _noted_zone(cells),
+    )
 
 
 def _zoned(cells: Cells, asked: Asked, day: Column, fields: Array, offsets: Array) -> Array:
@@ -91,10 +112,10 @@ def _zoned(cells: Cells, asked: Asked, day: Column, fields: Array, offsets: Arra
         offsets[own] = found
         fields[own & np.isnan(offsets)] = np.nan
     names = [cells.columns[role].name for role in ("time", "clock") if role in cells.columns]
-    says_local = any(re.fullmatch(_LOCAL_WORD, word) for name in names for word in words_of(name))
+    says_local = any(re.fullmatch(LOCAL_WORD, word) for name in names for word in words_of(name))
     if (local & (zones == "")).any() and (says_local or column) and "time" not in asked.units:
         doubt(f"Some of {day.name} have no zone, and are taken as UTC. Give it as --units time=UTC+9.")
-    return in_utc(fields, offsets)
+    return carried(in_utc(fields, offsets))
 
 # %% ../../nbs/api/tables/dates.ipynb #b700265f
 def _clocks(column: Column) -> list[str]:
@@ -158,6 +179,12 @@ def _time_of_day(cells: Cells, fields: Array) -> Column | None:
             return column
         if one.sure or fits:
             cells.unused[one.name] = "time of day"
+    clocks = [one for one in cells.clocks if any(":" in cell for cell in one.cells) or _is_clock(one)]
+    zoned = [one for one in clocks if names_zone(one) and _is_clock(one) and ":" in "".join(one.cells)]
+    if len(zoned) == 1:
+        cells.columns["clock"] = zoned[0]
+        return zoned[0]
+    cells.unused.update({one.name: "time of day" for one in clocks if any(one.cells)})
     return None
 
 # %% ../../nbs/api/tables/dates.ipynb #70e54caa

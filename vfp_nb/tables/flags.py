@@ -23,6 +23,8 @@ _GOOD += "|high(est)? quality|no (errors?|problems?|issues?)"
 _PLAIN = "quality|data|values?|probably|very|qc|flag|all|tests?|checks?|is|appears|to|be|retrieval|pixel"
 _BAD = r"bad|fail(ed|ure)?|suspect|suspicious|invalid|reject(ed)?|missing|worst|poor|questionable|doubtful"
 _BAD += "|erroneous|error|wrong|outlier|spike|unusable|low quality|no data|out of range|not (good|valid|ok)"
+_UNCHECKED = r"(?i)no.(qc|quality.control)(.was)?(.p(er|re)formed|.applied)?"  # misspelt in gliders' files
+_UNCHECKED += "|(qc.|quality.)?(not.|un)(evaluated|checked|assessed|tested)"
 _ADVICE = "Say which flags are good with --accept, or ignore them with --column qc=."
 
 
@@ -74,8 +76,10 @@ def _warn_of(name: str, unknown: Collection[str]) -> None:
         doubt(f"Rows whose {name} is {listed} are left out, since that is not known to be good. {_ADVICE}")
 
 
-def _by_meanings(name: str, seen: set[str], meanings: Mapping[str, str]) -> set[str]:
+def _by_meanings(name: str, seen: set[str], meanings: Mapping[str, str], lenient: bool) -> set[str]:
     verdicts = {code: verdict(meanings.get(code, "")) for code in seen - {""}}
+    if lenient:
+        verdicts |= {code: True for code in verdicts if re.fullmatch(_UNCHECKED, meanings.get(code, ""))}
     unknown = [code for code, good in verdicts.items() if good is None]
     _warn_of(name, [f"{code} ({meanings.get(code, 'with no meaning')})" for code in unknown])
     return {code for code, good in verdicts.items() if good}
@@ -122,8 +126,8 @@ def _by_custom(flags: Flags, seen: set[str]) -> set[str] | None:
     return good
 
 
-def _passing(flags: Flags, seen: set[str], network: Network) -> set[str] | None:
-    """The flags that pass, or None if the scheme is not understood."""
+def _passing(flags: Flags, seen: set[str], network: Network, lenient: bool) -> set[str] | None:
+    """The flags that pass, or None if the scheme is not understood. If `lenient`, so do unchecked ones."""
     if (pattern := looked_up(network.good, flags.name)) is not None:
         return set(filter(re.compile(pattern).fullmatch, seen))
     if bad := looked_up(network.bad_bits, flags.name):
@@ -131,19 +135,25 @@ def _passing(flags: Flags, seen: set[str], network: Network) -> set[str] | None:
     if "flag_masks" in flags.attributes:
         return _by_masks(flags.name, seen, flags.attributes)
     if meanings := meanings_of(flags.attributes):
-        return _by_meanings(flags.name, seen, dict(meanings)) if tells_quality(flags.attributes) else None
+        if not tells_quality(flags.attributes):
+            return None
+        return _by_meanings(flags.name, seen, dict(meanings), lenient)
     if words := str(flags.attributes.get("flag_meanings", "")).split():
         doubt(f"The flag_meanings of {flags.name} do not pair up with its flag_values. {_ADVICE}")
         codes = _listed(flags.attributes.get("flag_values", []))
         if len(words) < len(codes) and tells_quality(flags.attributes):  # those of unused codes are left out
-            return _by_meanings(flags.name, seen, dict(zip(codes, words)))
+            return _by_meanings(flags.name, seen, dict(zip(codes, words)), lenient)
     return _by_custom(flags, seen)
 
 # %% ../../nbs/api/tables/flags.ipynb #b05f699a
 def rejections(
-    tests: Sequence[Flags], accept: Sequence[str], network: Network
+    tests: Sequence[Flags], accept: Sequence[str], network: Network, placing: Collection[str] = ()
 ) -> tuple[Array | None, dict[str, str]]:
-    """For each value the reason to reject it or "", and the flags that were not understood."""
+    """For each value the reason to reject it or "", and the flags that were not understood.
+
+    `placing` names the flags that are of the position, time or level.
+    """
+    judged = any(one.name not in placing for one in tests)
     reasons: Array | None = None
     unused = {}
     coded = [one.name for one in tests if "flag_masks" not in one.attributes]
@@ -151,7 +161,8 @@ def rejections(
         which, distinct = require("pandas", "io").factorize(np.ravel(flags.values), use_na_sentinel=False)
         texts = list(map(flag_text, distinct))
         told = accept and (flags.name in coded or not coded)
-        good = set(map(flag_text, accept)) if told else _passing(flags, set(texts), network)
+        lenient = judged and flags.name in placing
+        good = set(map(flag_text, accept)) if told else _passing(flags, set(texts), network, lenient)
         if good is None:
             unused[flags.name] = "flag"
             continue

@@ -6,7 +6,6 @@ __all__ = ['along_time', 'cf_rows']
 # %% ../../nbs/api/tables/points.ipynb #f26b8012
 import re
 from collections.abc import Mapping
-from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,6 +35,7 @@ from .measures import time_method
 from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
+    linked,
     odd_attributes,
     qualifiers_of,
     unsettled,
@@ -98,13 +98,23 @@ def along_time(dataset: "Dataset") -> "Dataset":
     return dataset.drop_vars(list(moved)).assign_coords(moved)
 
 # %% ../../nbs/api/tables/points.ipynb #327a9c73
+def _numbers_records(name: str, variable: "Variable") -> bool:
+    counts = variable.dims == (name,) and unit_of(variable) in ("", "1")
+    return counts or "cf_role" in variable.attrs
+
+
 def _qualifiers(catalog: Catalog, used: Mapping[str, str], network: Network) -> list[Qualifier]:
     fitting = catalog.fitting(catalog.extent(used["value"]))
-    found = qualifiers_of([one for one in fitting if one not in catalog.bounds], used, network.harmless)
-    everyone = {name: one.attrs for name, one in catalog.variables.items()}
+    everyone = {
+        name: one.attrs
+        for name, one in catalog.variables.items()
+        if name in used.values() or not _numbers_records(name, one)
+    }
+    names = [one for one in fitting if one in everyone and one not in catalog.bounds]
+    found = qualifiers_of(names, used, network.harmless)
     found = ancillaries_of(everyone, used, found)
     found = [one for one in found if not re.fullmatch(network.harmless, one.name)]
-    listed = catalog.attribute(used["value"], "ancillary_variables").split()
+    listed = linked(everyone[used["value"]], everyone)
     return [
         one._replace(sure=one.sure and one.name in fitting)
         for one in found
@@ -203,7 +213,11 @@ def _level_names(catalog: Catalog, name: str) -> list[str]:
         for one in levels
         if one in catalog.dataset.coords or {"axis", "positive"} & set(catalog.variables[one].attrs)
     ]
-    return sorted(levels, key=lambda one: (-len(catalog.extent(one)), "nominal" in one.lower()))
+    variable = catalog.variables[name]
+    own = str(variable.attrs.get("coordinates") or variable.encoding.get("coordinates", "")).split()
+    return sorted(
+        levels, key=lambda one: (-len(catalog.extent(one)), "nominal" in one.lower(), one not in own)
+    )
 
 
 def _below_sensor(catalog: Catalog, level: str, offset: str) -> "Variable | None":
@@ -278,6 +292,10 @@ def _served(catalog: Catalog, name: str, asked: Asked, network: Network) -> dict
     return found
 
 
+def _is_empty(catalog: Catalog, name: str) -> bool:
+    return catalog.variables[name].dtype.kind in "fiu" and bool(catalog.read(name).isnull().all())
+
+
 def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Network) -> "DataFrame":
     """The rows of one variable. `used` names it and its position, by their roles."""
     name = used["value"]
@@ -309,9 +327,11 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     ]
     required = {*served.get("qc", []), *own_flags}
     tests = {one: catalog.variables[one].squeeze() for one in flags}
-    parts["rejected"], unused = flags_of(tests, asked, network, set(flags) - required)
+    placing = [one.name for one in found if one.role != "value"]
+    parts["rejected"], unused = flags_of(tests, asked, network, set(flags) - required, placing)
     taken = {*flags, *(one for own in served.values() for one in own)}
     unused |= unsettled([one for one in found if one.name not in taken], used, asked)
+    unused = {one: kind for one, kind in unused.items() if not _is_empty(catalog, one)}
     if not {"error_std", "error_variance"} & set(served):
         unused |= dict.fromkeys(errors[1:], "further error")
     if "time" not in asked.columns:
@@ -348,7 +368,7 @@ def _measured(
 
 
 def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
-    """The rows of each measured variable."""
+    """The rows of each measured variable that the user does not leave out."""
     network = network_of(list(map(str, dataset.variables)))
     named = {
         role: name for role, name in asked.columns.items() if name and role in ("lat", "lon", "level", "time")
@@ -364,11 +384,12 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     numeric = [
         str(name) for name, one in catalog.dataset.data_vars.items() if one.dtype.kind in "fiu" and one.ndim
     ]
-    placed = {
-        name: places
-        for name in numeric
-        if name not in placing and not is_clock(catalog, name) and (places := lat_lon_of(catalog, name))
-    }
+    with doubts():  # they are raised below, for the variables that are read
+        placed = {
+            name: places
+            for name in numeric
+            if name not in placing and not is_clock(catalog, name) and (places := lat_lon_of(catalog, name))
+        }
     names = list(placed) if asked.columns.get("value") else _measured(catalog, placed, asked, network)
     names = chosen(names, asked) if placed else []
     if not names or any(catalog.extent(placed[name][0]) != catalog.extent(placed[name][1]) for name in names):
@@ -377,10 +398,7 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
             "Give the observations after the prior, and a station's place with --position LAT LON."
         )
     frames = []
-    for name in names:
-        used = {"value": name, "lat": placed[name][0], "lon": placed[name][1]}
-        with doubts() if asked.leaves_out(name) else nullcontext():  # its rows only go into the report
-            frames.append(_cf_rows(catalog, used, asked, network))
-        if asked.leaves_out(name):
-            frames[-1].attrs["unused"] = {}
+    for name in [name for name in names if not asked.leaves_out(name)] or names[:1]:
+        lat, lon = lat_lon_of(catalog, name) or placed[name]
+        frames.append(_cf_rows(catalog, {"value": name, "lat": lat, "lon": lon}, asked, network))
     return frames

@@ -15,12 +15,13 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from ..core.runtime import require
 from .asked import Asked
-from .headers import Cells, gathered, has_header, places_in
+from .headers import GLANCE, Cells, gathered, has_header, places_in
 from .text import Column, check_length, check_size, lines_in, read_lines, read_whole
 
 # %% ../../nbs/api/tables/sheets.ipynb #cce98e76
@@ -140,7 +141,11 @@ def _texts(file: Any, path: Path, k: int) -> Column:
 def _glance(file: Any, k: int) -> Column:
     field = file.schema_arrow.field(k)
     dated = str(field.type).startswith(("timestamp", "date"))
-    return Column(field.name, [], [], {"standard_name": "time"} if dated else {})
+    cells = []
+    if str(field.type).startswith(("string", "large_string", "dictionary", "time32", "time64")):
+        for batch in islice(file.iter_batches(GLANCE, columns=[field.name]), 1):
+            cells = [str(one).strip() for one in batch.column(0).to_pylist() if one is not None]
+    return Column(field.name, cells, [], {"standard_name": "time"} if dated else {})
 
 
 def parquet_cells(path: Path, asked: Asked) -> Cells:
