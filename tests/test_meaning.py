@@ -374,6 +374,8 @@ def test_of_two_clocks_the_one_with_a_calendar_is_read():
     prior.t.attrs["coordinates"] = "Date"
     report, said = analysed(prior, value=1.0, time="2001-02-30")
     assert report.observations.prior[0] == pytest.approx(1) and not said
+    prior = prior.assign_coords(Date=prior.Date.copy(data=[20010314.0, 20010316]))
+    assert "give different dates" in analysed(prior, value=1.0, time="2001-02-30")[1]
 
 
 # Repeats and the window

@@ -1261,6 +1261,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'vfp_nb/grids/coordinates.py'),
                                           'vfp_nb.grids.coordinates._conventional': ( 'api/grids/coordinates.html#_conventional',
                                                                                       'vfp_nb/grids/coordinates.py'),
+                                          'vfp_nb.grids.coordinates._disagree': ( 'api/grids/coordinates.html#_disagree',
+                                                                                  'vfp_nb/grids/coordinates.py'),
                                           'vfp_nb.grids.coordinates._durations': ( 'api/grids/coordinates.html#_durations',
                                                                                    'vfp_nb/grids/coordinates.py'),
                                           'vfp_nb.grids.coordinates._edges': ( 'api/grids/coordinates.html#_edges',

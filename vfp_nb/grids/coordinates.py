@@ -263,6 +263,22 @@ def _durations(values: "Variable", units: str) -> "Variable | None":
     return values.copy(data=values.values.astype(float) * factor[0]) if factor else None
 
 
+def _disagree(catalog: Catalog, first: str, second: str) -> bool:
+    """Whether two clocks of the same times, which state different calendars, spell different days."""
+    pair = first, second
+    if catalog.extent(first) != catalog.extent(second):
+        return False
+    if len({catalog.attribute(one, "calendar") for one in pair}) == 1:
+        return False
+    if "forecast_reference_time" in (catalog.attribute(one, "standard_name") for one in pair):
+        return False
+    try:
+        days = [Times.of(catalog.read(one)).fields()[:, :3] for one in pair]
+    except ValueError:  # one that cannot be read is no rival
+        return False
+    return bool((days[0] != days[1]).any(axis=1).all())
+
+
 def _time_variables(catalog: Catalog, name: str) -> tuple[str, str]:
     """The variable that holds the time of `name`, and the forecast step to add to it; "" for none."""
     dims = catalog.extent(name)
@@ -277,7 +293,7 @@ def _time_variables(catalog: Catalog, name: str) -> tuple[str, str]:
 
     def rank(one: str) -> tuple[int, ...]:
         extent = catalog.extent(one)
-        own = one in catalog.variables[name].dims or one in listed
+        own = extent == [one] or one in listed
         has_calendar = bool(catalog.attribute(one, "calendar"))
         return len(extent), valid(one), own, is_time(catalog.variables[one]), has_calendar
 
@@ -289,6 +305,13 @@ def _time_variables(catalog: Catalog, name: str) -> tuple[str, str]:
     if not clocks:
         return "", ""
     chosen = max(clocks, key=rank)
+    for other in clocks:
+        own = other in listed or other in catalog.variables[name].dims
+        if own and catalog.remembered(("rivals", chosen, other), partial(_disagree, catalog, chosen, other)):
+            doubt(
+                f"{chosen} and {other} give different dates, and {chosen} is used. Choose one with "
+                "--coordinate time=NAME."
+            )
     starts = catalog.attribute(chosen, "standard_name") == "forecast_reference_time"
     for step in fitting(catalog.steps):
         if catalog.variables[step].dtype.kind == "m" or conversion(catalog.attribute(step, "units"), "s"):
