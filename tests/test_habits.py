@@ -222,6 +222,16 @@ def test_a_height_that_goes_by_ones_gets_a_warning():
     assert value == pytest.approx(2) and "level numbers" in said
 
 
+def test_half_levels_are_not_taken_for_heights():
+    with pytest.raises(ValueError, match="only level numbers"):
+        predicted(on(along("half_levels", [0.5, 1.5, 2.5])), **at(2, "height"))
+
+
+def test_negative_pressures_are_named():
+    axis = along("lev", [-100, -500, -900], units="hPa", positive="up")
+    assert "negative pressures" in predicted(on(axis), **at(700, "pressure", "hPa"))[1]
+
+
 @pytest.mark.parametrize("name", ["ref full pressure level", "hybrid level at midpoints (1000*(A+B))"])
 def test_nominal_pressures_get_a_warning(name):
     value, said = predicted(

@@ -110,6 +110,12 @@ _AIR = [
         corrects={"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate", "vfp_surface": "highest"},
     ),
     Habit(
+        "SciTools/iris-test-data: LFRic's output in test_data/NetCDF/unstructured_grid",
+        "(half|full)_levels",
+        says={"units": ""},
+        adds={"standard_name": "model_level_number", "vfp_surface": "lowest"},
+    ),
+    Habit(
         "the diagnostics of GFDL's dynamical cores",
         says={"long_name": "ref (full|half) pressure level"},
         adds={"vfp_doubt": "holds only reference pressures, which are off over high ground. " + _NAME_THEM},

@@ -288,6 +288,9 @@ def by_coordinate(catalog: Catalog, name: str, dim: str) -> Levels:
         )
     if _counts(levels.values) and (not units or (kind == "pressure" and low == 1 and high > _FEW_LEVELS)):
         return replace(levels, scale=Scale("number"))
+    if kind == "pressure" and high < 0:
+        caution = f"{name} holds negative pressures, which no row can meet. Correct its sign, or its formula."
+        return replace(levels, caution=caution)
     hybrid = re.search("(?i)hybrid|sigma", catalog.attribute(name, "long_name")) or catalog.attribute(
         name, "formula"
     )
