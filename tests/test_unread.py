@@ -303,3 +303,101 @@ def test_what_is_empty_or_left_out_raises_no_warning():
     assert list(vfp.read_observations("obs.nc", observes={"sst": "t", "*": ""}).variable) == ["sst", "sst"]
     Path("obs.csv").write_text("lat,lon,variable,value\n1,2,wind,3\n1,2,wind,999.9\n")
     assert len(vfp.read_observations("obs.csv", observes={"wind": ""})) == 2
+
+
+@pytest.mark.parametrize("quote", ["'", ""])
+def test_commas_separate_cells_that_hold_spaces(quote):
+    content = "'time PST', salt [psu]\n'2001-08-15 19:06:55', 27.5\n'2001-08-15 19:07:55', 27\n"
+    with named("time PST"):
+        assert list(text(content.replace("'", quote), (2, 3), value="salt").value) == [27.5, 27]
+    rows = vfp.read_observations(
+        "obs.csv", columns={"value": "salt"}, position=(2, 3), units={"time": "UTC-8"}
+    )
+    assert rows.time.iloc[0] == "2001-08-16T03:06:55"
+
+
+def test_single_quotes_hold_a_separator_and_a_name_may_hold_a_zone():
+    rows = text("site,lat,lon,value,time UTC+9\n'Ise, bay',1,2,3,'2020-01-01 12:00'\n", time="time UTC+9")
+    assert (rows.value.iloc[0], rows.time.iloc[0]) == (3, "2020-01-01T03:00:00")
+    assert list(text("lat lon value site\n1 2 3 'Ise bay'\n4 5 6 O'Hare\n").value) == [3, 6]
+
+
+def test_flags_under_unknown_names_are_named():
+    with named("tempDD"):
+        text("lat,lon,temp,tempDD,temp_max,temp_soil,salt,saltDD\n1,2,3,X,4,2.5,5,X\n", value="temp")
+    variables = {"temp": ("time", [1.0, 2]), "temp_soil": ("time", [1.0, 2], {"units": "K"})}
+    variables["medEDR"] = ("time", [1.0, 2])
+    variables["medEDRDD"] = ("time", [0, 1], {"long_name": "QC summary"})
+    assert len(arrays(variables, value="temp")) == 2
+    for name, attributes in (("tempXR", {}), ("latXR", {}), ("word", {"long_name": "QC results"})):
+        with named(name):
+            arrays(variables | {name: ("time", [0, 17], attributes)}, value="temp")
+
+
+def test_madis_summaries_count_and_a_stray_unreadable_time_does_not():
+    seconds = {"units": "seconds since 1970-1-1"}
+    variables = {
+        "soundingSecs": ("n", [1.0, 2, 3], {"units": "seconds since 1/1/1970"}),
+        "timeObs": ("n", [60.0, 120, 180], seconds),
+        "latitude": ("n", [1.0, 2, 3]),
+        "longitude": ("n", [1.0, 2, 3]),
+        "temperature": ("n", [280.0, 281, 282]),
+        "temperatureDD": ("n", ["S", "Q", "C"]),
+        "latitudeDD": ("n", ["C", "C", "X"]),
+        "temperatureQCA": ("n", [3, 19, 3]),
+        "temperatureQCR": ("n", [0, 17, 0]),
+    }
+    rows = arrays(variables, {})
+    assert list(rows.rejected) == ["", "temperatureDD is q", "latitudeDD is x"]
+    assert rows.time.iloc[0] == "1970-01-01T00:01:00"
+    wind = {"windSpeed": ("n", [5.0, 6, 7]), "windSpeedError": ("n", list(b"pFp"))}
+    rows = arrays(variables | wind, {}, value="windSpeed")
+    assert "error_std" not in rows and rows.rejected.iloc[1] == "windSpeedError is 70"
+    with pytest.raises(ValueError, match="soundingSecs: The time unit"):
+        arrays(variables, {}, time="soundingSecs")
+
+
+def test_a_dimension_with_a_unit_is_named_beside_a_possible_level():
+    dims = ("station", "lag")
+    variables = {"pwv": (dims, np.ones((2, 2))), "pres": (dims, [[1000.0, 1001], [700, 701]])}
+    place = {"lat": ("station", [1.0, 2]), "lon": ("station", [1.0, 2])}
+    with pytest.warns(UserWarning, match=r"lag \(dimension"):
+        arrays(variables, place | {"lag": ("lag", [0.0, 1800], {"units": "s"})}, value="pwv")
+
+
+def test_short_nines_among_values_that_are_never_negative_are_doubted():
+    content = "lat,lon,value\n1,2,-9.9\n1,3,-9.9\n1,4,30\n"
+    with pytest.warns(UserWarning, match="--missing=-9.9"):
+        text(content)
+    assert len(text(content + "1,5,-4\n")) == 4
+
+
+def test_packed_dates_clocks_and_pressures_are_named_until_they_are_used():
+    content = "day hms lat lon pre value\n20050825 2245 1 2 225 25\n20050825 2245 3 4 325 26\n"
+    with named("day"):
+        text(content, level="pre")
+    with named("hms"):
+        text(content, level="pre", date="day")
+    with named("pre"):
+        assert set(text(content, date="day", time="hms").time) == {"2005-08-25T22:45:00"}
+    with pytest.raises(ValueError, match="no column for clock"):
+        text(content, date="day", time="absent")
+    assert len(text("lat,lon,pre,value\n1,2,0,3\n2,3,80,4\n")) == 2
+
+
+def test_flags_that_all_pass_are_still_flags():
+    meanings = {"flag_values": [0, 1], "flag_meanings": "gps_good gps_bad"}
+    rows = arrays({"u": ("time", [1.0, 2]), "u_qc": ("time", [0, 1], meanings)})
+    assert list(rows.rejected) == ["", "u_qc is 1"]
+    assert list(vfp.read_observations("obs.nc", accept=[0, 1]).rejected) == ["", ""]
+
+
+def test_a_level_that_only_other_variables_list_is_theirs():
+    variables = {
+        "temp": ("time", [1.0, 2], {"coordinates": "time lat lon depth"}),
+        "current": ("time", [1.0, 1], {"coordinates": "time lat lon"}),
+        "depth": ("time", [5.0, 50], DOWN),
+    }
+    assert list(arrays(variables, value="temp").level) == [5, 50]
+    with named("depth"):
+        assert "level" not in arrays(variables, value="current")

@@ -62,8 +62,9 @@ def read_observations(
     columns : mapping of str to str, optional
         The file's name for a column that is not recognized, such as `{"value": "WTMP"}`; "" ignores the
         column. The keys are lat, lon, value, error_std, error_variance, variable, time, level, units,
-        error_law, dispersion, censored and qc. The key predictions gives the prefix of the members'
-        columns. The key ignore lists, with commas between, further names to pass over without a warning.
+        error_law, dispersion, censored and qc. With the key date for the dates, time names the times of day.
+        The key predictions gives the prefix of the members' columns. The key ignore lists, with commas
+        between, further names to pass over without a warning.
     missing : sequence of str or float, default ()
         Further words or numbers that mean a missing value.
     units : mapping of str to str, optional
@@ -120,10 +121,16 @@ def read_observations(
     """
     require("pandas", "io")
     columns, units, file = dict(columns or {}), dict(units or {}), Path(path)
-    if unknown := set(columns) - {*SYNONYMS, "predictions", "ignore"}:
+    if unknown := set(columns) - {*SYNONYMS, "date", "predictions", "ignore"}:
         raise ValueError(
-            f"Unknown column {unknown.pop()!r}; the columns are {', '.join(SYNONYMS)}, predictions, ignore."
+            f"Unknown column {unknown.pop()!r}; the columns are {', '.join(SYNONYMS)}, date, predictions, "
+            "ignore."
         )
+    if columns.get("date") == "":
+        columns.setdefault("time", "")
+    if date := columns.pop("date", ""):
+        columns |= {"clock": columns["time"]} if "time" in columns else {}
+        columns["time"] = date
     if unknown := set(units) - {"lat", "lon", "value", "error_std", "level", "time"}:
         raise ValueError(f"{unknown.pop()!r} takes no unit; lat, lon, value, error_std, level and time do.")
     if position is not None and not (
@@ -300,6 +307,6 @@ def _amended(frame: "DataFrame", asked: Asked) -> "DataFrame":
     ignored = [{"qc": "rejected"}.get(role, role) for role, name in asked.columns.items() if not name]
     for name in [name for name in frame if name.endswith(("units", "kind", "rejected", "name", "method"))]:
         frame[name] = frame[name].fillna("")
-        ignored += [] if frame[name].any() else [name]
+        ignored += [] if frame[name].any() or (name == "rejected" and asked.accept) else [name]
     first = ["lat", "lon", "value"]
     return frame[first + [name for name in frame if name not in first + ignored]]

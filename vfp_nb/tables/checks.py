@@ -52,6 +52,7 @@ def _check_positions(frame: "DataFrame", counted: Array) -> None:
 # %% ../../nbs/api/tables/checks.ipynb #c256c6b9
 _LEAST_CODES = (-90, 500)  # nearer to zero, a repeated extreme is often real: no rain, 100% or 360 degrees
 _FAR = 5  # times as far from zero as any other value on its side, which a tail of real values seldom jumps
+_SHORT_FILLS = (-9, -9.9, -9.99, -9.999, -99, -99.9, -99.99)
 _MOST_CODES = 3  # a file has few codes for gaps; more numbers than this are a second group of values
 
 
@@ -59,6 +60,13 @@ def _nines_apart(values: Array) -> Array:
     suspect = like_fill(values)
     largest = np.abs(values[~suspect]).max(initial=0)
     return np.asarray(suspect & (np.abs(values) > 2 * largest) & (len(values) > 1))
+
+
+def _negative_nines(values: Array) -> Array:
+    """Which values are a repeated number such as -9.9, where no other is below zero."""
+    suspect = np.isin(values.astype("f4"), np.array(_SHORT_FILLS, "f4"))
+    others = values[~suspect]
+    return np.asarray(suspect & (suspect.sum() > 1 and others.size > 0 and others.min() >= 0))
 
 
 def _repeated_apart(values: Array) -> Array:
@@ -78,7 +86,7 @@ def _check_values(frame: "DataFrame", counted: Array, variables: Mapping[str, Ar
     values = frame.value.to_numpy(float)
     for name, rows in variables.items():
         own = rows[counted[rows]]
-        apart = own[_nines_apart(values[own]) | _repeated_apart(values[own])]
+        apart = own[_nines_apart(values[own]) | _negative_nines(values[own]) | _repeated_apart(values[own])]
         for fill in dict.fromkeys(values[apart].tolist()):
             which = np.zeros(len(frame), dtype=bool)
             which[apart] = values[apart] == fill

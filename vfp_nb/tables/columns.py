@@ -27,7 +27,7 @@ from .measures import method_in, names_instruments, standard_errors, time_method
 from .notes import position_in
 from .qualifiers import odd_attributes, unsettled, unsettled_notes, words_of
 from .text import MISSING, Column, decimal_mark, numbers
-from .unread import coordinate_of, is_open, matters
+from .unread import coordinate_of, has_packed_dates, is_open, matters
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -345,7 +345,7 @@ def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[s
             values = numbers(Column(column.name, distinct, range(len(distinct))), mark, asked.missing)
         except ValueError:  # dates, or numbers with letters
             values = np.arange(sum(bool(re.search(r"\d", cell)) for cell in distinct), dtype=float)
-        if matters(role, values, frame):
+        if matters(role, values, frame) or ("time" not in frame and has_packed_dates(column)):
             found[column.name] = coordinate_of(role)
     stated = position_in(cells.notes)
     if (

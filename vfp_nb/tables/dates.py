@@ -19,7 +19,7 @@ from .habits import Network
 from .headers import DATE_PARTS, Cells
 from .qualifiers import words_of
 from .text import MISSING, Column, local_fields, numbers
-from .unread import LOCAL_WORD, names_zone
+from .unread import LOCAL_WORD, names_zone, zone_after
 
 # %% ../../nbs/api/tables/dates.ipynb #29a3a48a
 class UnknownZone(ValueError):
@@ -85,7 +85,7 @@ def _stated_zone(cells: Cells, asked: Asked) -> str:
             return said[0]
     else:
         own = [cells.columns[role] for role in ("clock", "hour", "time") if role in cells.columns]
-        said = [text for column in own for text in (*column.brackets, column.unit)]
+        said = [text for column in own for text in (*column.brackets, column.unit, zone_after(column.name))]
     if (clock := cells.columns.get("clock")) and names_zone(clock) and not _is_told(asked):
         said.append(clock.name.upper())
     pattern = rf"(?i:(UTC|GMT) ?[+-]\d[\d:.]*|^[+-]\d[\d:.]*$)|{_LOCAL}|(?![DMYdmy]+/){_PLACE}"

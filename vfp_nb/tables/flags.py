@@ -21,6 +21,7 @@ from .text import MISSING
 _GOOD = "good|pass(ed)?|ok(ay)?|valid|best|excellent|acceptable|accepted|approved|correct|nominal"
 _GOOD += "|high(est)? quality|no (errors?|problems?|issues?)"
 _PLAIN = "quality|data|values?|probably|very|qc|flag|all|tests?|checks?|is|appears|to|be|retrieval|pixel"
+_PLAIN += "|gps|fix|position|location|time|sensor|signal|measurement|observation|sample|profile|record"
 _BAD = r"bad|fail(ed|ure)?|suspect|suspicious|invalid|reject(ed)?|missing|worst|poor|questionable|doubtful"
 _BAD += "|erroneous|error|wrong|outlier|spike|unusable|low quality|no data|out of range|not (good|valid|ok)"
 _UNCHECKED = r"(?i)no.(qc|quality.control)(.was)?(.p(er|re)formed|.applied)?"  # misspelt in gliders' files

@@ -19,9 +19,9 @@ from ..grids.units import parsed
 from .asked import SYNONYMS, Asked
 from .habits import Network, network_of
 from .notes import position_in, with_listed_header
-from .qualifiers import Qualifier, ancillaries_of, qualifiers_of
+from .qualifiers import Qualifier, ancillaries_of, possible_flags, qualifiers_of
 from .text import MISSING, Column
-from .unread import likely_role, may_be_clock
+from .unread import likely_role, may_be_clock, zone_after
 
 # %% ../../nbs/api/tables/headers.ipynb #9bba1e7b
 DATE_PARTS = {
@@ -116,6 +116,8 @@ def _match(header: list[str], asked: Asked) -> dict[str, list[int]]:
             day, clock = sorted(candidates, key=bare.__getitem__)
             if bare[day] == "date" and bare[clock] in ("time", "timeutc"):
                 found |= {"time": [day], "clock": [clock]}
+        if role == "time" and not candidates and "time" in asked.units:
+            candidates = [k for k, cell in enumerate(header) if zone_after(cell) and k not in taken]
         if role == "level" and not candidates:
             candidates = [k for k, cell in enumerate(bare) if _WITH_DATUM.fullmatch(cell) and k not in taken]
             candidates = candidates if len(candidates) == 1 else []
@@ -148,16 +150,24 @@ def places_in(header: list[str], asked: Asked) -> dict[str, int]:
     if asked.position and "lat" in found and "lon" in found:
         raise ValueError("the table has its own positions. Leave out --position, or pass --column lat=.")
     needed = ("value",) if asked.position else ("lat", "lon", "value")
-    roles = dict.fromkeys((*needed, *(role for role in SYNONYMS if asked.columns.get(role)), *found))
+    named = [role for role in (*SYNONYMS, "clock") if asked.columns.get(role)]
+    roles = dict.fromkeys((*needed, *named, *found))
     for role in roles:
         if len(found.get(role, [])) != 1:
             several = " and ".join(header[k] for k in found.get(role, []))
             raise ValueError(
                 f"found {f'several columns, {several},' if several else 'no column'} for {role} in "
-                f"{', '.join(header)[:200]}. Choose with --column {role}=NAME."
+                f"{', '.join(header)[:200]}. Choose with --column {role.replace('clock', 'time')}=NAME."
             )
     places = {role: found[role][0] for role in roles if not (asked.position and role in ("lat", "lon"))}
     return places | (_predictions(header, asked.columns.get("predictions")) if asked.predictions else {})
+
+
+def _may_hold_codes(column: Column) -> bool:
+    """Whether a column has entries, and neither the unit nor the fractions of a measurement."""
+    cells = [cell for cell in column.cells[:GLANCE] if cell.lower() not in MISSING]
+    fractions = any(re.fullmatch(r"[+-]?\d*[.,]0*[1-9]\d*([eE].*)?", cell) for cell in cells)
+    return not (fractions or column.unit or column.brackets) and (bool(cells) or len(column.cells) >= GLANCE)
 
 
 def gathered(
@@ -188,6 +198,10 @@ def gathered(
     found = [one._replace(sure=one.sure and names.count(one.name) == 1) for one in found]
     if attributes:
         found = ancillaries_of({name: attributes[name] for name in names}, used, found)
+    described = {name: (attributes or {}).get(name, {}) for name in names}
+    for one in possible_flags(described, used, found, network.harmless):
+        k = header.index(one.name)
+        found += [one] if _may_hold_codes((glance or column)(k)) else []
     unread = []
     clocks = []
     daily = (
@@ -211,18 +225,36 @@ GLANCE = 100  # rows, which show what a column holds even if it starts with gaps
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)')  # but not #VALUE! or ####
 
 
+def _requoted(line: str, separator: str) -> str:
+    """A line whose cells in single quotes are in double ones."""
+    edge = re.escape(separator)
+    cell = rf"""("[^"]*")|(?<![^{edge}]) *'([^'"]*)'(?= *(?:{edge}|$))"""
+    return re.sub(cell, lambda match: match[1] or f'"{match[2]}"', line)
+
+
 def _split(
     lines: list[str], separator: str, first: int, comments: bool = True
 ) -> Iterator[tuple[int, list[str]]]:
     """Rows of stripped cells, each with the number of its last line."""
     prepared = (line.strip().replace("\t", " ") if separator == " " else line for line in lines)
     kept = ("" if comments and _COMMENT.match(line) else line for line in prepared)
+    kept = (_requoted(line, separator) if "'" in line else line for line in kept)
     reader = csv.reader(kept, delimiter=separator, skipinitialspace=separator != "\t")
     try:
         for cells in reader:
             yield first + reader.line_num, [cell.strip().strip("'") for cell in cells]
     except csv.Error as error:
         raise ValueError(f"line {first + reader.line_num}: {error}. Is a quotation mark left open?") from None
+
+
+def _is_punctuated(header: str, below: list[str]) -> bool:
+    """Whether commas, semicolons or bars divide a header and a row below it alike."""
+    names = re.sub(r"\([^()]*\)|\[[^\[\]]*\]", "", header)
+    for separator in ",;|":
+        widths = [len(cells) for _, cells in _split([names, *below], separator, 0, comments=False)]
+        if widths and widths[0] > 1 and widths[0] in widths[1:]:
+            return True
+    return False
 
 
 def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
@@ -234,6 +266,8 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
             )
             for _, header in _split([text], separator, number - 1):
                 if set(keys) <= set(found := _match(header, asked)):
+                    if separator == " " and _is_punctuated(text, lines[number : number + 8]):
+                        continue
                     below = (cells for _, cells in _split(lines[number : number + 8], separator, number))
                     fits = any(
                         re.match(r"[+-]?[.,]?\d", "".join(cells[found[keys[-1]][0] :][:1]))

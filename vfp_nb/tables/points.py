@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..core.ensemble import Array
 from ..core.runtime import require
 from ..grids.coordinates import Catalog, in_degrees, is_clock, lat_lon_of, times_of
 from ..grids.doubts import doubts
@@ -37,6 +38,7 @@ from vfp_nb.tables.qualifiers import (
     ancillaries_of,
     linked,
     odd_attributes,
+    possible_flags,
     qualifiers_of,
     unsettled,
     words_of,
@@ -113,6 +115,7 @@ def _qualifiers(catalog: Catalog, used: Mapping[str, str], network: Network) -> 
     names = [one for one in fitting if one in everyone and one not in catalog.bounds]
     found = qualifiers_of(names, used, network.harmless)
     found = ancillaries_of(everyone, used, found)
+    found += possible_flags(everyone, used, found, network.harmless)
     found = [one for one in found if not re.fullmatch(network.harmless, one.name)]
     listed = linked(everyone[used["value"]], everyone)
     return [
@@ -132,6 +135,14 @@ def _error_names(catalog: Catalog, name: str, found: list[Qualifier]) -> list[st
     return sorted(dict.fromkeys(standard + called), key=lambda one: "total" not in one.lower())
 
 # %% ../../nbs/api/tables/points.ipynb #f4bc3742
+def _seconds(catalog: Catalog, clock: str) -> Array | None:
+    """A clock's seconds from 1970, if it can be read."""
+    try:
+        return Times.of(catalog.read(clock)).seconds
+    except ValueError:
+        return None
+
+
 def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
     """The name of a variable's time, its seconds from 1970, and their calendar."""
     variable = require("xarray", "io").Variable
@@ -148,15 +159,20 @@ def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
         return texts[0], variable(own.dims, seconds.reshape(own.shape)), "standard"
     if absent := [one for one in catalog.named.get("time", []) if not is_clock(catalog, one)]:
         raise ValueError(f"{absent[0]} has no unit such as 'days since 2000-01-01'. Name another time.")
-    found = times_of(catalog, name)
-    if found is None and len(clocks) == 1:  # a time for each pixel that nothing declares as such
-        found = tuple(catalog.extent(clocks[0])), Times.of(catalog.read(clocks[0]))
+    try:
+        found = times_of(catalog, name)
+        if found is None and len(clocks) == 1:  # a time for each pixel that nothing declares as such
+            found = tuple(catalog.extent(clocks[0])), Times.of(catalog.read(clocks[0]))
+    except ValueError as error:
+        unreadable = " or ".join(one for one in clocks if _seconds(catalog, one) is None) or "the time"
+        raise ValueError(f"{unreadable}: {error} Or name another with --column time=NAME.") from None
     if found is None:
         return None
     dims, times = found
     seconds = variable(dims, times.seconds.reshape([catalog.dataset.sizes[dim] for dim in dims]))
     same = [one for one in clocks if set(catalog.extent(one)) == set(dims)]
-    same.sort(key=lambda one: not np.array_equal(Times.of(catalog.read(one)).seconds, times.seconds, True))
+    read = {one: counts for one in same if (counts := _seconds(catalog, one)) is not None}
+    same = sorted(read, key=lambda one: not np.array_equal(read[one], times.seconds, True))
     return [*catalog.named.get("time", []), *same, "time"][0], seconds, times.calendar
 
 
@@ -242,11 +258,23 @@ def _is_rival(catalog: Catalog, other: str, level: str) -> bool:
     return declared and alike is not None and "nominal" not in other.lower()
 
 
+def _are_of_others(catalog: Catalog, name: str, levels: list[str]) -> bool:
+    """Whether other variables name these levels in `coordinates`, and this one is placed without them."""
+    own = [one for one in catalog.attribute(name, "coordinates").split() if one in catalog.variables]
+    covered = {dim for one in own for dim in catalog.extent(one)}
+    if any(one in (*own, *catalog.variables[name].dims) or not catalog.extent(one) for one in levels):
+        return False
+    listed = {one for other in catalog.variables for one in catalog.attribute(other, "coordinates").split()}
+    return covered.issuperset(catalog.extent(name)) and not listed.isdisjoint(levels)
+
+
 def _levels(
     catalog: Catalog, name: str, offsets: list[str]
 ) -> tuple[str | None, dict[str, Part], dict[str, str]]:
     """The name of a variable's level, the columns for it, and the vertical coordinates left unused."""
     levels = [one for one in _level_names(catalog, name) if one not in offsets]
+    if "level" not in catalog.named and _are_of_others(catalog, name, levels):
+        return None, {}, dict.fromkeys([*levels, *offsets], "level")
     level = next(iter(catalog.named.get("level") or levels), None)
     left = [one for one in offsets if one != level]
     if level is None:
@@ -341,6 +369,7 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     frame = rows_of(name, value, parts, network)
     unread = _unread(catalog, used, frame, asked) | vertical
     explained = {dim for one in unread for dim in catalog.extent(one)}
+    explained -= {dim for dim in catalog.variables if dim not in unread and unit_of(catalog.variables[dim])}
     bare = [dim for dim in _bare_dimensions(catalog, name, parts, asked) if dim not in explained]
     frame.attrs["unused"] = unread | unused | dict.fromkeys(bare, "dimension with no position, time or level")
     return frame
@@ -373,6 +402,8 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     named = {
         role: name for role, name in asked.columns.items() if name and role in ("lat", "lon", "level", "time")
     }
+    if network.time in dataset.variables and "time" not in asked.columns:
+        named["time"] = network.time
     dataset = along_time(_unragged(joined(dataset)))
     if asked.position:  # under names of its own, so that a track in the file can still be named
         given = {"lat": "given lat", "lon": "given lon"}
