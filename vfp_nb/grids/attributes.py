@@ -20,7 +20,8 @@ _NOT_READ = {
 
 
 def _of_the_values(field: Field) -> Iterator[str]:
-    catalog, name = field.catalog, field.name
+    catalog = field.catalog
+    name = field.name
     if said := catalog.attribute(name, "vfp_doubt"):
         yield f"{name} {said}"
     for key, consequence in _NOT_READ.items():

@@ -144,7 +144,9 @@ class _Meeting:
 
     def pressure(self, wanted: Scale) -> Array:
         """The rows' levels on a scale of pressure; NaN where nothing gives them."""
-        field, rows, own = self.field, self.rows, self.own
+        field = self.field
+        rows = self.rows
+        own = self.own
         lat = rows.lat[own]
         if self.scale.family and self.scale.reaches(wanted) and np.isfinite(rows.level[own]).all():
             scale = self.scale._replace(units=self.scale.units or self._unit_of_levels())
@@ -191,7 +193,8 @@ _SOUTHERNMOST = -86  # the latitude at which gsw's atlas ends
 
 def _salinity_as(target: str, source: str, values: Array, meeting: _Meeting) -> Array:
     gsw = require("gsw", "io")
-    rows, own = meeting.rows, meeting.own
+    rows = meeting.rows
+    own = meeting.own
     pressure = np.fmax(meeting.pressure(_SEA_PRESSURE), 0)  # it changes a salinity by hundredths at most
     place = pressure, rows.lon[own], np.maximum(rows.lat[own], _SOUTHERNMOST)
     if "reference" in source:
@@ -333,7 +336,8 @@ def _field_quantity(meeting: _Meeting, source: str) -> str:
 
 
 def _convert(meeting: _Meeting, family: _Family, source: str, target: str) -> None:
-    rows, own = meeting.rows, meeting.own
+    rows = meeting.rows
+    own = meeting.own
     values = family.convert(meeting, source, target)
     lacking = ~np.isfinite(values)
     rows.note(own[~lacking & (values != rows.value[own])], f"{source} to {target}")
@@ -356,7 +360,9 @@ def _differ(source: str, target: str) -> bool:
 
 
 def _to_quantity(meeting: _Meeting, standard_name: str, given: str, unit: str) -> None:
-    field, rows, own = meeting.field, meeting.rows, meeting.own
+    field = meeting.field
+    rows = meeting.rows
+    own = meeting.own
     target = _field_quantity(meeting, plain(standard_name))
     source = plain(standard_name) or _implied(given, unit, field, target)
     if not source or not target:

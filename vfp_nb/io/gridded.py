@@ -102,7 +102,8 @@ class Gridded:
         self.variables = list(self.layout.fields)
         values = values_of(self.layout)
         fill = np.ravel(fill).tolist()
-        valid, statistics = {}, {}
+        valid = {}
+        statistics = {}
         for name, own in values.items():
             valid[name], statistics[name] = _usable_points(self.placed(name), own, fill)
         warn_of_gaps(statistics)

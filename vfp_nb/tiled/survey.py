@@ -227,7 +227,8 @@ class Survey:
         at_points = {}
         for name, tiled in self._fields.items():
             at_points[name] = np.zeros(len(tiled.draws.nodes))
-            least, greatest = np.inf, -np.inf
+            least = np.inf
+            greatest = -np.inf
             some = only_drawn and not isinstance(tiled.whole, RangedTile)
             for draw, found in tiled.visited(self._visitor, move, update, some):
                 at_points[name][draw.nodes] = found.means

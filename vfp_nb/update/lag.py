@@ -116,7 +116,8 @@ def _through_window(
     update = cast(Transforming, method.update)
     predicted = forecast = predictions(observation, now.astype(float))
     given = adapted(observation, lambda: forecast)
-    space, seen = UNBOUNDED, given
+    space = UNBOUNDED
+    seen = given
     if method.bounds is not None:
         mode = BoundsMode(direct=True, maps_law=update.maps_law, only_piled=True)
         space = bounded = Bounded.fit(method.bounds, start, given, method.localization, mode, predicted)

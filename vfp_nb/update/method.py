@@ -272,7 +272,8 @@ def analysis_of(
 ) -> Analysis:
     """The analysis of a checked prior, by a prepared observation whose operator draws on `runs`."""
     seen = adapted(observation, lambda: predictions(observation, prior))
-    space, carried = UNBOUNDED, None
+    space = UNBOUNDED
+    carried = None
     if method.bounds is not None:
         mode = method.update.bounds_mode(prior, seen)
         space = bounded = Bounded.fit(method.bounds, prior, seen, method.localization, mode)
