@@ -50,7 +50,7 @@ book:
         - 27_lagged_flow.ipynb
     - part: "Results"
       chapters:
-        - 28_experiments.ipynb
+        - 30_experiments.ipynb
         - reference/tuning.ipynb
         - reference/chaos.ipynb
         - reference/lorenz63.ipynb
