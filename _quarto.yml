@@ -123,6 +123,7 @@ book:
         - api/observing/moments.ipynb
         - api/observing/matching.ipynb
         - api/observing/skewed.ipynb
+        - api/observing/lognormal.ipynb
         - api/observing/censored.ipynb
         - api/observing/counts.ipynb
     - part: "Bounded variables"

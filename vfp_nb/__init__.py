@@ -51,6 +51,7 @@ from vfp_nb.models.runge_kutta import RungeKutta
 from vfp_nb.observing.censored import Censored
 from vfp_nb.observing.counts import NegativeBinomialError, PoissonError
 from vfp_nb.observing.errors import CauchyError, GaussianError, HuberError, LaplaceError, Likelihood, StudentError
+from vfp_nb.observing.lognormal import LogNormalError
 from vfp_nb.observing.observations import Observation
 from vfp_nb.observing.skewed import SkewedError
 from vfp_nb.update.analysis import Analysis, ConvergenceWarning, quietly
@@ -64,7 +65,7 @@ __all__ = [
     "check_adjoint", "check_score",
     "Covariance",
     "CauchyError", "GaussianError", "HuberError", "LaplaceError", "Likelihood", "StudentError",
-    "Censored", "NegativeBinomialError", "PoissonError", "SkewedError",
+    "Censored", "LogNormalError", "NegativeBinomialError", "PoissonError", "SkewedError",
     "AdaptiveInflation",
     "Localization",
     "Observation",

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from ..core.ensemble import Array
 from ..core.validation import as_floats
 from .errors import ErrorLaw, GaussianError, HuberError, LaplaceError, StudentError
-from .moments import Tilted, truncated
+from .lognormal import LogNormalError
+from .moments import Tilted, joined, truncated
 from .skewed import SkewedError
 
 # %% ../../nbs/api/observing/censored.ipynb #66fe43df
@@ -22,8 +23,8 @@ from .skewed import SkewedError
 def _tail(law: ErrorLaw, size: Array, side: Array) -> tuple[Array, Array]:
     """The log of the chance that `side` times the error exceeds `size`, and of the density at zero."""
     raise ValueError(
-        f"Censored got {law!r}; expected a Gaussian, Student, Cauchy, Huber, Laplace or skewed error. "
-        "For anything else, give Likelihood the log-probability of the censored range."
+        f"Censored got {law!r}; expected a Gaussian, Student, Cauchy, Huber, Laplace, skewed or log-normal "
+        "error. For anything else, give Likelihood the log-probability of the censored range."
     )
 
 
@@ -32,6 +33,11 @@ def _gaussian_tail(law: GaussianError, size: Array, side: Array) -> tuple[Array,
     from scipy.special import log_ndtr
 
     return log_ndtr(-size / law.std), -np.log(law.std * np.sqrt(2 * np.pi))
+
+
+@_tail.register
+def _lognormal_tail(law: LogNormalError, size: Array, side: Array) -> tuple[Array, Array]:
+    return _gaussian_tail(GaussianError(std=law.sigma), size, side)  # of the error's logarithm
 
 
 @_tail.register
@@ -76,6 +82,9 @@ def _skewed_tail(law: SkewedError, size: Array, side: Array) -> tuple[Array, Arr
     return _mirrored(beyond + np.log(2 / (short + long)), size), -np.log(short + long)
 
 # %% ../../nbs/api/observing/censored.ipynb #41274614
+_FAR_OUT = -1e7  # a log-chance below which a limit pulls as a measured value does
+
+
 def _limit(given: ArrayLike | None, none: float, name: str) -> Array:
     limit = np.array(as_floats(none if given is None else given, name), dtype=float)
     if limit.ndim > 1:
@@ -94,7 +103,8 @@ class Censored(ErrorLaw):
     ----------
     law : ErrorLaw
         The law of the errors before censoring: Gaussian without correlations, Student, Cauchy, Huber,
-        Laplace or skewed.
+        Laplace, skewed or log-normal. The last needs positive limits, and under it a prediction at or
+        below zero is certain to read below the lower one.
     lower : float, or array_like of shape (observations,), optional
         A value at or below this means "at most this". It is in the observations' unit, and NaN where
         there is no limit.
@@ -136,6 +146,21 @@ class Censored(ErrorLaw):
             )
         if np.any(self.lower >= self.upper):
             raise ValueError("Censored has a lower limit that is not below its upper one.")
+        if isinstance(law, LogNormalError):
+            self.adapts = True
+            if np.any(np.isfinite(self.lower) & (self.lower <= 0)) or np.any(self.upper <= 0):
+                raise ValueError(
+                    "Censored has a limit at or below zero, which a log-normal value never reaches. "
+                    "Give the limit of detection, or NaN where there is none."
+                )
+
+    def require(self, values: Array) -> None:
+        self.law.require(self._sides(values)[1])
+
+    def around(self, predicted: Array, values: Array) -> Self:
+        new = copy.copy(self)
+        new.law = self.law.around(predicted, self._sides(values)[1])
+        return new
 
     def given_parameters(self) -> dict[str, Array]:
         return self.law.given_parameters() | super().given_parameters()
@@ -156,12 +181,16 @@ class Censored(ErrorLaw):
         return np.array(False)
 
     @property
+    def log_std(self) -> Array:
+        return self.law.log_std
+
+    @property
     def variance(self) -> Array:
         return self.law.variance
 
     @property
     def mean_square(self) -> Array:
-        return np.asarray(np.nan * self.law.variance)  # it depends on the state
+        return np.asarray(np.nan * self.law.mean_square)  # it depends on the state
 
     def __repr__(self) -> str:
         return f"Censored({self.law!r}, lower={self.lower}, upper={self.upper})"
@@ -172,25 +201,34 @@ class Censored(ErrorLaw):
         side = 1 * (values + slack >= self.upper) - (values - slack <= self.lower)
         return side, np.where(side > 0, self.upper, np.where(side < 0, self.lower, values))
 
+    def _beyond(self, predicted: Array, edge: Array, side: Array) -> tuple[Array, Array]:
+        """The log of the chance of a reading past the edge, and of what makes a density its slope."""
+        if not isinstance(self.law, LogNormalError):
+            return _tail(self.law, side * (edge - predicted), side)
+        gap, slope = self.law.log_ratio(predicted, edge)
+        chance, peak = _tail(self.law, np.where(side < 0, -gap, gap), side)
+        return chance, peak + np.log(np.where(np.isinf(slope), 1, slope))  # there the density is zero
+
     def log_density(self, predicted: Array, values: Array) -> Array:
         side, edge = self._sides(values)
         if side.all():
-            return _tail(self.law, side * (edge - predicted), side)[0]
+            return self._beyond(predicted, edge, side)[0]
         inside = self.law.log_density(predicted, edge)
-        return (
-            np.where(side, _tail(self.law, side * (edge - predicted), side)[0], inside)
-            if side.any()
-            else inside
-        )
+        return np.where(side, self._beyond(predicted, edge, side)[0], inside) if side.any() else inside
+
+    def exact_log(self, predicted: Array, values: Array) -> Array:
+        if not isinstance(self.law, LogNormalError):
+            return self.log_density(predicted, values)
+        exact = copy.copy(self)
+        exact.law = self.law.without_floor()
+        return exact.log_density(predicted, values)
 
     def score(self, predicted: Array, values: Array) -> Array:
         side, edge = self._sides(values)
-        chance, peak = _tail(self.law, side * (edge - predicted), side)
-        hazard, inside = (
-            np.exp(peak + self.law.log_density(predicted, edge) - chance),
-            self.law.score(predicted, edge),
-        )
-        return np.where((side != 0) & (chance > -1e7), side * hazard, inside)  # so far out the two agree
+        chance, peak = self._beyond(predicted, edge, side)
+        near = (side != 0) & (chance > _FAR_OUT)
+        logs = peak + self.law.log_density(predicted, edge) - np.where(near, chance, np.inf)
+        return np.where(near, side * np.exp(logs), self.law.score(predicted, edge))
 
     def sample(self, predicted: Array, rng: np.random.Generator) -> Array:
         return np.asarray(np.clip(self.law.sample(predicted, rng), self.lower, self.upper))
@@ -205,7 +243,7 @@ class Censored(ErrorLaw):
         return self.law.expected(mean, variance, values)
 
     def matched(self, values: Array) -> Array:
-        return np.asarray(self._sides(values)[0] != 0)
+        return np.asarray((self._sides(values)[0] != 0) | isinstance(self.law, LogNormalError))
 
     def feature(self, values: Array) -> tuple[Array, Array]:
         return self.law.feature(self._sides(values)[1])
@@ -214,4 +252,10 @@ class Censored(ErrorLaw):
         side, edge = self._sides(values)
         if self.law.is_gaussian and side.all():
             return truncated(mean, variance, edge, side, self.law.variance)
+        if isinstance(self.law, LogNormalError):
+            above = self.law.above_zero(
+                lambda z, k: self.take(k).exact_log(z, values[k]), mean, variance, edge
+            )
+            below = truncated(mean, variance, 0 * mean, -1)
+            return joined([above, below._replace(log_mass=np.where(side < 0, below.log_mass, -np.inf))])
         return super().tilted(mean, variance, values)

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['ErrorLaw', 'positives', 'GaussianError', 'StudentError', 'CauchyError', 'HuberError', 'LaplaceError', 'Likelihood',
-           'interleaved', 'stack_laws']
+           'ruled_out', 'interleaved', 'stack_laws']
 
 # %% ../../nbs/02_error_laws.ipynb #717a454c
 import copy
@@ -113,8 +113,8 @@ class ErrorLaw:
         """The variance of the Gaussian that stands in for this law in a Kalman filter.
 
         It is one number, or one for each observation, and for heavy tails it is not the errors' true
-        variance. Reading it raises ValueError for a `Likelihood` that was given none, and for a law of
-        counts, whose variance depends on the prior.
+        variance. Reading it raises ValueError for a `Likelihood` that was given none, and for counts and
+        log-normal errors, whose variance depends on the prior.
         """
         raise ValueError("Kalman filters and adaptive inflation need an error variance. Give Likelihood one.")
 
@@ -135,8 +135,8 @@ class ErrorLaw:
         """How far each value is believed: its weight in variational quality control.
 
         For Student's and Huber's laws it is the score, divided by that of a Gaussian with the curvature
-        that the law has at zero error. It is always 1 for Gaussian errors and for counts, and NaN for a
-        `Likelihood`.
+        that the law has at zero error. It is always 1 for Gaussian and log-normal errors and for
+        counts, and NaN for a `Likelihood`.
 
         Parameters
         ----------
@@ -181,6 +181,11 @@ class ErrorLaw:
         # Whether a value is its prediction plus a symmetric error.
         return np.array(True)
 
+    @property
+    def log_std(self) -> Array:
+        # Where the error is a factor, the standard deviation of its logarithm. NaN elsewhere.
+        return np.array(np.nan)
+
     def around(self, predicted: Array, values: Array) -> Self:
         # The law for an analysis whose prior predicts this. Called only if `adapts`.
         return self
@@ -197,7 +202,7 @@ class ErrorLaw:
         """The law of errors that are `factor` times as large.
 
         `Censored` keeps its limits. `NegativeBinomialError` multiplies its dispersion by the square of
-        the factor.
+        the factor, and `LogNormalError` its sigma by the factor.
 
         Parameters
         ----------
@@ -765,6 +770,10 @@ class _Stack(ErrorLaw):
     def centered(self) -> Array:
         return self._each((), lambda law, at: law.centered) > 0
 
+    @property
+    def log_std(self) -> Array:
+        return self._each((), lambda law, at: law.log_std)
+
     def matched(self, values: Array) -> Array:
         return self._each((), lambda law, at: _flags(law.matched(values[at]))) > 0
 
@@ -783,6 +792,14 @@ def _flags(given: Array | None) -> Array | bool:
     return False if given is None else given
 
 # %% ../../nbs/02_error_laws.ipynb #eb825405
+def ruled_out(law: ErrorLaw, predicted: Array, values: Array) -> Array:
+    """Which rows of `predicted` are impossible, though a law of factors gives them a finite log-density."""
+    k = np.flatnonzero(np.broadcast_to(np.isfinite(law.log_std), len(values)))
+    if not len(k):
+        return np.zeros(len(predicted), dtype=bool)
+    return np.asarray(np.isneginf(law.take(k).exact_log(predicted[:, k], values[k])).any(axis=1))
+
+
 def interleaved(laws: Sequence[ErrorLaw], places: Sequence[Array]) -> ErrorLaw:
     """One law in which each of `laws` serves the observations at its `places`."""
     kept = [k for k, place in enumerate(places) if len(place)]
