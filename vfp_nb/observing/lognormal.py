@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..core.ensemble import Array
 from ..core.validation import positive
 from .errors import ErrorLaw, positives
-from .moments import LogDensity, Tilted, tilt
+from .moments import LogDensity, Tilted, joined, tilt
 
 # %% ../../nbs/api/observing/lognormal.ipynb #5e5728ee
 _FLOOR_SIGMAS = 5.0  # under the value, where the likelihood has fallen to a few millionths
