@@ -9,6 +9,8 @@ from vfp_nb import _compat
 from vfp_nb.baselines.kalman import ETKF, LETKF, EnKF, ShrEnSRF
 from vfp_nb.baselines.particle import ETPF, SIR
 from vfp_nb.baselines.variational import FourDVar
+from vfp_nb.calibration.calibrate import calibrate
+from vfp_nb.calibration.result import Calibration
 from vfp_nb.core.checks import check_adjoint, check_score
 from vfp_nb.covariance.localization import Localization
 from vfp_nb.covariance.operators import Covariance
@@ -61,6 +63,7 @@ __all__ = [
     "ETKF", "LETKF", "EnKF", "ShrEnSRF",
     "ETPF", "SIR",
     "FourDVar",
+    "calibrate", "Calibration",
     "Analysis", "ConvergenceWarning", "quietly",
     "check_adjoint", "check_score",
     "Covariance",

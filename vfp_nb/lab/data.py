@@ -18,22 +18,70 @@ class Source:
     url: str
     sha256: str
     credit: str
+    saved_as: str = ""  # its path within a folder of data, if that is not the end of its address
 
     @property
     def name(self) -> str:
-        return self.url.rpartition("/")[2]
+        return self.saved_as or self.url.rpartition("/")[2]
 
     def is_in(self, folder: Path) -> bool:
         """Whether `folder` holds this file, unchanged."""
-        path = folder / self.name
+        return self.is_at(folder / self.name)
+
+    def is_at(self, path: Path) -> bool:
         return path.is_file() and hashlib.sha256(path.read_bytes()).hexdigest() == self.sha256
 
 
 _GITHUB = "https://raw.githubusercontent.com"
 _SMARTLOC = f"{_GITHUB}/TUC-ProAut/libRSF/d54801a232af02c0cda6012dabd3dea6c5fd77c5/datasets/smartLoc"
 _CHEMNITZ = "smartLoc, by Reisdorf, Pfeifer, Breßler, Bauer, Weissig and Lange, TU Chemnitz; CC BY-SA 4.0"
+_CAMELS = (
+    f"{_GITHUB}/neuralhydrology/neuralhydrology/76d08502a8bb2c0433a93dd4b82dca2cb38605ea"
+    "/test/test_data/camels_us"
+)
+
+
+def _catchment(gauge: str, weather: str, flow: str) -> tuple[Source, Source]:
+    """The two files of a gauge, from their checksums."""
+    return (
+        Source(
+            f"{_CAMELS}/basin_mean_forcing/daymet/{gauge}_lump_cida_forcing_leap.txt",
+            weather,
+            "Daymet weather, from CAMELS (Newman and others, 2015), which asks to be cited",
+            f"camels/{gauge}_forcing.txt",
+        ),
+        Source(
+            f"{_CAMELS}/usgs_streamflow/{gauge}_streamflow_qc.txt",
+            flow,
+            "USGS streamflow, from CAMELS (Newman and others, 2015), which asks to be cited",
+            f"camels/{gauge}_flow.txt",
+        ),
+    )
+
 
 SOURCES = {
+    "rivers": (
+        *_catchment(
+            "01022500",
+            "4cf26ec6c7f5405d7c31cfa2e7c01faad7802dae003768b86a520530740879e7",
+            "b6d2a5397fbab6533555040ea916d9999dd2551594318fd19bbbb3f5d9f77d8d",
+        ),
+        *_catchment(
+            "01547700",
+            "bedda0efa0fea1689c041a4e82bc09e7a0ad1371c49ec29e5c2faeaae8b4b9d7",
+            "1eb1c9788834c53b9e63dafae5d85a6875f205f3e8a994fc22c937c58ddeec86",
+        ),
+        *_catchment(
+            "02064000",
+            "3163c584c3f091dcd3d7c93292c5928918a315a15565501dd961cfba8ac0769c",
+            "c9045488f0232cb0c59abf5ff89181cbec4ce86e3357df07c2c2b0fcf3ac0836",
+        ),
+        *_catchment(
+            "03015500",
+            "defa0726e41493b7b4525e86159aee9ad85e10c9a3fc346d7e53bbf11669a83d",
+            "3c85ccbb3632e8a28231de99226e5f82868f8b603efffcf1a2164d459a27ac2d",
+        ),
+    ),
     "berlin": (
         Source(
             f"{_SMARTLOC}/Berlin_Potsdamer_Platz_Input.txt",
@@ -83,7 +131,7 @@ def _given(source: Source) -> Path | None:
 
 
 def _downloaded(source: Source) -> Path:
-    by_hand = f"download {source.url} yourself, and set VFP_DATA to its folder"
+    by_hand = f"download {source.url} yourself, as {source.name} in a folder that VFP_DATA names"
     if (cache := _cache()) is None:
         raise ImportError(f"Fetching {source.name} needs pooch: pip install 'vfp_nb[book]'. Or {by_hand}.")
     import pooch
@@ -102,7 +150,7 @@ def _downloaded(source: Source) -> Path:
 def _fetched(source: Source) -> Path:
     if (path := _given(source)) is None:
         return _downloaded(source)
-    if not source.is_in(path.parent):
+    if not source.is_at(path):
         raise ValueError(
             f"{path} does not have the SHA-256 checksum {source.sha256}. "
             f"Replace it with {source.url}, or move it out of the folder that VFP_DATA names."

@@ -201,6 +201,10 @@ class Censored(ErrorLaw):
         side = 1 * (values + slack >= self.upper) - (values - slack <= self.lower)
         return side, np.where(side > 0, self.upper, np.where(side < 0, self.lower, values))
 
+    def at_limit(self, values: Array) -> Array:
+        # Which values say only that the reading lay beyond a limit.
+        return np.asarray(self._sides(values)[0] != 0)
+
     def _beyond(self, predicted: Array, edge: Array, side: Array) -> tuple[Array, Array]:
         """The log of the chance of a reading past the edge, and of what makes a density its slope."""
         if not isinstance(self.law, LogNormalError):
