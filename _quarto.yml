@@ -242,6 +242,7 @@ book:
         - api/io/placing.ipynb
         - api/io/blunders.ipynb
         - api/io/request.ipynb
+        - api/io/factors.ipynb
         - api/io/observation_set.ipynb
         - api/io/report.ipynb
     - part: "Tiles"

@@ -1,4 +1,4 @@
-"""Skewed, censored and counted observations, against quadrature on a fine grid."""
+"""Skewed, log-normal, censored and counted observations, against quadrature on a fine grid."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from vfp_nb.observing.errors import stack_laws
 
 GAUSSIAN, STUDENT = vfp.GaussianError(std=0.5), vfp.StudentError(df=3, scale=0.5)
 SKEWED = vfp.SkewedError(scale=0.5, long_scale=1, df=3)
+FACTOR = vfp.LogNormalError(sigma=0.3)
 
 
 def skewed(z, y):
@@ -23,6 +24,10 @@ def poisson(z, y):
 
 def binomial(z, y):
     return stats.nbinom.pmf(y, 2, 2 / (2 + np.maximum(z, 0)))
+
+
+def readings(z, sigma=0.3):
+    return stats.lognorm(sigma, scale=np.maximum(z, 1e-100))
 
 
 def wall(z, y):
@@ -44,6 +49,11 @@ CASES = {
     ),
     **{f"count {y}": (vfp.PoissonError(), y, poisson) for y in (0, 1, 2, 15)},
     **{f"overdispersed {y}": (vfp.NegativeBinomialError(dispersion=0.5), y, binomial) for y in (0, 4)},
+    "factor": (FACTOR, 3.0, lambda z, y: readings(z).pdf(y)),
+    "wide factor": (vfp.LogNormalError(sigma=1), 0.2, lambda z, y: readings(z, 1).pdf(y)),
+    "undetected": (vfp.Censored(FACTOR, lower=1), 0.0, lambda z, y: readings(z).cdf(1)),
+    "detected": (vfp.Censored(FACTOR, lower=1), 1.5, lambda z, y: readings(z).pdf(y)),
+    "off the scale": (vfp.Censored(FACTOR, upper=3), 3.0, lambda z, y: readings(z).sf(y)),
     "own count": (vfp.Likelihood(log_density=lambda z, y: y * np.log(z) - z), 1.0, poisson),
     "own step": (vfp.Likelihood(log_density=lambda z, y: np.log(wall(z, y))), 3.0, wall),
     "own score": (vfp.Likelihood(score=lambda z, y: 1e4 * np.maximum(y - z, 0)), 3.0, wall),
@@ -96,7 +106,7 @@ def test_a_flow_gives_the_moments_of_the_posterior(case, flow):
 
 
 @pytest.mark.parametrize("local", [False, True])
-@pytest.mark.parametrize("case", ["below", "inequality", "count 1", "own count"])
+@pytest.mark.parametrize("case", ["below", "inequality", "count 1", "own count", "factor"])
 def test_the_wide_tail_gets_its_exact_weight(case, local):
     law, value, likelihood = CASES[case]
     prior = gaussian_prior() + (8 if case == "below" else -8)
@@ -117,7 +127,9 @@ def test_many_observations_of_many_kinds(method):
     assert abs(found.mean[0] - mean) < 0.25 * std and abs(found.std[0] / std - 1) < 0.15
 
 
-@pytest.mark.parametrize("case", ["skewed", "saturated", "count 1", "overdispersed 0"])
+@pytest.mark.parametrize(
+    "case", ["skewed", "saturated", "count 1", "overdispersed 0", "factor", "undetected"]
+)
 @pytest.mark.parametrize("options", [{"lag": 2, "surprise": 0}, {"window": 2}], ids=["lag", "window"])
 def test_through_a_model_that_stands_still(case, options):
     law, value, likelihood = CASES[case]
@@ -167,6 +179,7 @@ LAWS = [
     vfp.NegativeBinomialError(dispersion=2),
 ]
 LAWS += [vfp.Censored(law, lower=1, upper=4) for law in (GAUSSIAN, STUDENT, SKEWED, vfp.HuberError(scale=1))]
+LAWS += [vfp.Censored(FACTOR, lower=1, upper=4)]
 
 
 @given(st.sampled_from(LAWS), st.floats(0.1, 30), st.integers(0, 6))
@@ -175,7 +188,7 @@ def test_the_score_is_the_slope_of_the_log_density(law, z, y):
     assert np.isclose(law.score(np.array([z]), np.array([float(y)]))[0], np.diff(logs)[0] / 2e-6, 1e-4, 1e-5)
 
 
-@pytest.mark.parametrize("law", LAWS, ids=repr)
+@pytest.mark.parametrize("law", [*LAWS, FACTOR], ids=repr)
 def test_samples_follow_the_density(law, rng):
     """Weighted by the ratio of densities, draws at one prediction stand for draws at another."""
     here, there = np.full(40000, 2.0), np.full(40000, 2.2)
@@ -221,6 +234,12 @@ def test_a_scaled_law_is_that_of_scaled_errors(law, rng):
         (lambda: vfp.Censored(vfp.GaussianError(cov=[[1, 0.5], [0.5, 1]]), lower=0), "independent"),
         (lambda: vfp.Censored(vfp.GaussianError(std=[1, 1]), lower=[0, 0, 0]), "one length"),
         (lambda: vfp.Observation([1, 2], vfp.Censored(GAUSSIAN, lower=[0, 0, 0])), "3 entries"),
+        (lambda: vfp.Observation([1, 0], FACTOR), "value 1 is 0.*NaN.*Censored"),
+        (lambda: vfp.Observation([0, -1], vfp.Censored(FACTOR, lower=[1, np.nan])), "value 1 is -1"),
+        (lambda: vfp.Censored(FACTOR, lower=0), "limit at or below zero"),
+        (lambda: vfp.LogNormalError(sigma=0), "positive"),
+        (lambda: vfp.Observation(1, vfp.LogNormalError(sigma=[1, 1])), "2 entries"),
+        (lambda: vfp.WeakVFP(model_error=FACTOR), "log-normal error is a factor"),
         (lambda: vfp.Likelihood(), "one of them"),
         (lambda: vfp.PoissonError().scaled(2), "no error scale"),
     ],

@@ -47,6 +47,7 @@ CASES = {
         counted(2, vfp.NegativeBinomialError(dispersion=0.5)),
         lambda x: stats.nbinom.pmf(2, 2, np.minimum(2 / (2 + rate(x)), 1 - 1e-16)),
     ),
+    "factor": (counted(5, vfp.LogNormalError(sigma=0.5)), lambda x: stats.lognorm.pdf(5, 0.5, scale=rate(x))),
     "sharp Cauchy": (direct(1.0, vfp.CauchyError(scale=0.2)), lambda x: stats.cauchy.pdf(x, 1, 0.2)),
 }
 LOCAL = vfp.Localization([0.0, 1.0], 2)

@@ -61,6 +61,8 @@ def test_coverage_and_brier_against_closed_forms(rng):
 ODD = {
     "skewed": vfp.SkewedError(scale=0.5, long_scale=2, df=5),
     "censored": vfp.Censored(vfp.GaussianError(std=0.5), lower=3, upper=6),
+    "log-normal": vfp.LogNormalError(sigma=0.3),
+    "censored log-normal": vfp.Censored(vfp.LogNormalError(sigma=0.3), lower=2),
     "poisson": vfp.PoissonError(),
     "negative binomial": vfp.NegativeBinomialError(dispersion=0.2),
 }

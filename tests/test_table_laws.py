@@ -42,6 +42,20 @@ CASES = [
     (f"{HEAD}\n2,2,12,0.5", "--error skewed", lambda x: skewed(12 - x)),
     (f"{HEAD}\n2,2,12,0.5", "--error skewed-below", lambda x: stats.norm.pdf(12, x, 0.5)),
     (f"{HEAD}\n2,2,9,0.5", "--error skewed --df 5 --long-scale 4", lambda x: skewed(9 - x, 5, 2)),
+    (f"{HEAD}\n2,2,8,0.1", "--error lognormal", lambda x: stats.lognorm.pdf(8, 0.1, scale=x)),
+    (f"{HEAD}\n2,2,8,5%", "--error log-normal --error-scale 2", lambda x: stats.lognorm.pdf(8, 0.1, scale=x)),
+    (
+        "lat,lon,value\n2,2,0",
+        "--error lognormal --error-std 0.1 --censored 5: --memory 20kB",
+        lambda x: stats.lognorm.cdf(5, 0.1, scale=x),
+    ),
+    (
+        f"{HEAD},error_law\n2,2,7,0.2,lognormal\n2,2,4,0.3,lognormal\n2,2,6,2,",
+        "--radius-km 500 --superob-km 50",
+        lambda x: (
+            stats.lognorm.pdf(7, 0.2, scale=x) * stats.lognorm.pdf(4, 0.3, scale=x) * stats.norm.pdf(6, x, 2)
+        ),
+    ),
     ("lat,lon,value\n2,2,12", "--error poisson", lambda x: stats.poisson.pmf(12, x)),
     (
         "lat,lon,value\n2,2,1",
@@ -109,6 +123,11 @@ def test_a_limit_that_is_declared_missing_stays_missing():
         (f"{HEAD}\n2,2,5,1\n2,2,5.5,1", "--error poisson", "Line 3, with the value 5.5, is no count"),
         (f"{HEAD}\n2,2,>5,1", "--error poisson", "censored count"),
         (f"{HEAD}\n2,2,5,1", "--error negative-binomial", "Pass --dispersion"),
+        (f"{HEAD}\n2,2,5,1\n2,2,0,1", "--error lognormal", "Line 3 has the value 0"),
+        (f"{HEAD}\n2,2,<0,1", "--error lognormal", "value or limit is positive"),
+        (f"{HEAD}\n2,2,5,", "--error lognormal", "no error_std"),
+        (f"{HEAD} (K)\n2,2,5,1", "--error lognormal", "sigma, which has no unit"),
+        (f"{HEAD}\n2,2,5,20", "--error lognormal --strict", "for an error of 20%, write 0.2"),
         (f"{HEAD}\n2,2,5,1", "--df 3", "the errors are gaussian"),
         (f"{HEAD}\n2,2,5,1", "--censored 7:5", "limits of censoring"),
         (f"{HEAD}\n2,2,5,1", "--censored 7", "LOWER:UPPER"),

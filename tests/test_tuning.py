@@ -87,6 +87,7 @@ def test_one_sensor_with_dates_and_gaps_is_scored_before_each_use(rng):
         vfp.SkewedError(scale=0.5, df=3),
         vfp.Censored(vfp.GaussianError(std=0.5), lower=5),
         vfp.NegativeBinomialError(dispersion=0.1),
+        vfp.LogNormalError(sigma=0.2),
     ],
     ids=lambda law: type(law).__name__,
 )

@@ -14,6 +14,7 @@ from ..core.ensemble import Array, anomalies, center, own_stream
 from ..core.resources import check_memory
 from ..core.runtime import lazy, require
 from ..core.validation import positive
+from ..observing.errors import ruled_out
 from ..update.analysis import Analysis
 from ..update.kinds import WholeState
 from ..update.method import Method
@@ -34,7 +35,15 @@ class _Weighing:
     def __call__(self, background: Background) -> Analysis:
         prior = background.members
         observation = background.observation
-        logs = observation.error.log_density(background.predictions(), observation.values).sum(axis=1)
+        predicted = background.predictions()
+        logs = observation.error.log_density(predicted, observation.values).sum(axis=1)
+        impossible = ruled_out(observation.error, predicted, observation.values)
+        if impossible.all():
+            raise ValueError(
+                "Every member predicts zero or less for some value with a log-normal error, so none can be "
+                "given weight. Keep the members positive with bounds=, or use GaussianVFP."
+            )
+        logs[impossible] = -np.inf
         if not np.isfinite(logs.max()):
             raise ValueError(
                 f"The largest log-likelihood of a member is {logs.max()}; expected a finite number."

@@ -13,6 +13,7 @@ from ..core.ensemble import Array, anomalies, center, own_stream, span
 from ..core.runtime import lazy
 from ..core.validation import count, require_finite
 from ..observing.budget import OutOfRuns
+from ..observing.errors import ruled_out
 from ..observing.observations import Observation
 from ..update.analysis import Analysis
 from ..update.kinds import WholeState
@@ -20,6 +21,19 @@ from ..update.method import Method
 from ..update.settings import Settings
 
 # %% ../../nbs/api/baselines/variational.ipynb #be57fd4c
+def _perturbed(
+    observation: Observation, members: int, rng: np.random.Generator
+) -> tuple[Array, Array | float]:
+    """Each member's values, and its factors on the predictions."""
+    law = observation.error
+    values = law.sample(np.tile(observation.values, (members, 1)), own_stream(rng))
+    if (added := np.isnan(law.log_std)).all():
+        return values, 1.0
+    # A factor can as well go on the prediction, and then a censored value stays censored.
+    factors = np.exp(law.log_std * own_stream(rng).standard_normal(values.shape))
+    return np.where(added, values, observation.values), np.where(added, 1.0, factors)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FourDVar(Method):
     """4D-Var with the ensemble's covariance.
@@ -51,17 +65,23 @@ class FourDVar(Method):
         values = observation.values
         basis = coordinates.T @ anomalies(prior)
         background = np.zeros((1, coordinates.shape[1]))
+        factors: Array | float = 1.0  # on the predictions
         if self.perturbed:
             background = coordinates * np.sqrt(len(prior) - 1)
-            values = law.sample(np.tile(values, (len(prior), 1)), own_stream(rng))
+            values, factors = _perturbed(observation, len(prior), rng)
         require_finite(observation.predict(mean + background @ basis), "The operator")
 
+        impossible = False  # whether the state that was last tried is
+
         def cost(flat: Array) -> tuple[float, Array]:
+            nonlocal impossible
             w = flat.reshape(background.shape)
             x = mean + w @ basis
             if not np.isfinite(predicted := observation.predict(x)).all():
                 return 1e30, flat  # sends the line search back
-            pull = law.score(predicted, values)
+            impossible = bool(ruled_out(law, predicted, observation.values).any())
+            predicted = factors * predicted
+            pull = factors * law.score(predicted, values)
             if observation.mapping.pull_back is None:
                 slopes = (
                     observation.predict(x + 1e-4 * row) - observation.predict(x - 1e-4 * row) for row in basis
@@ -85,5 +105,10 @@ class FourDVar(Method):
             last = iterates[-1]
             converged = False
             reason = str(error)
+        if impossible and not reason:
+            converged = False
+            reason = (
+                "It ends at a prediction of zero or less, which a log-normal error rules out. Set bounds=."
+            )
         members = prior + (last.reshape(background.shape) - background) @ basis
         return Analysis(members, converged, len(iterates) - 1, reason=reason)

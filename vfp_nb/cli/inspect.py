@@ -33,6 +33,7 @@ from ..io.stores import is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.asked import SYNONYMS
 from ..tables.habits import network_of
+from ..tables.measures import SHARES
 from ..tables.points import along_time
 from ..update.analysis import counted
 
@@ -133,7 +134,7 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
         yield f"  {Scale(kind, unit)}: {_span(rows.level[own])}" + ", in the prior's unit" * (not unit)
     columns = ("variable", "units", "error_units", "standard_name", "cell_method")
     for (name, unit, error_unit, quantity, method), own in rows.groups(np.flatnonzero(rows.open), *columns):
-        error = f"{_span(rows.error[own])} {error_unit.replace('share', '')}".strip()
+        error = f"{_span(rows.error[own])} {'' if error_unit in SHARES else error_unit}".strip()
         values = f"{_span(rows.value[own])} {unit or 'with no unit'}"
         meaning = f"; {quantity}" * bool(quantity) + f"; {method} over time" * bool(method)
         yield f"  {name or 'value'}: {counted(len(own), 'row')}, {values}; error_std {error}{meaning}"

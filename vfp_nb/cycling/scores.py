@@ -332,8 +332,8 @@ class Innovations(NamedTuple):
         error. It is near 1 if the two together explain the innovations.
     desroziers : float
         Desroziers' ratio, the mean of O-A times O-B over the error variance. It should be near 1 too,
-        and where observations are dense it tests mainly the errors. Skewed and censored errors and
-        counts have none.
+        and where observations are dense it tests mainly the errors. Skewed, log-normal and censored
+        errors and counts have none.
     """
 
     observed: int

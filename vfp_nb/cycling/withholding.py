@@ -56,18 +56,33 @@ def _numbered(groups: Groups, sensors: Sensors | None) -> tuple[list[list[Array]
     return numbers, len(known)
 
 # %% ../../nbs/api/cycling/withholding.ipynb #fddee741
-def _fair_crps(draws: Array, values: Array) -> Array:
-    size, errors = len(draws), np.sort(draws - values, axis=0)
+def _fair_crps(errors: Array) -> Array:
+    size = len(errors)
+    errors = np.sort(errors, axis=0)
     signs = (2 * np.arange(size) - size + 1) / (size * (size - 1))
     return np.asarray(np.abs(errors).mean(axis=0) - signs @ errors)
 
 
 def _units(one: Observation) -> Array:
-    """The stated size of each value's error."""
+    """The stated size of each value's error, or of its logarithm if it is a factor."""
+    units = np.array(np.broadcast_to(one.error.log_std, len(one)))
+    added = np.flatnonzero(np.isnan(units))
     try:
-        return np.asarray(np.broadcast_to(np.sqrt(one.error.variance), len(one)))
+        units[added] = np.sqrt((one.error if len(added) == len(one) else one.error.take(added)).variance)
     except ValueError:
-        return np.ones(len(one))
+        units[added] = 1
+    return units
+
+
+_LEAST_RATIO = 1e-3  # of a draw to its value, so that a draw of zero is a bad miss and not an endless one
+
+
+def _errors(seen: Observation, draws: Array, values: Array) -> Array:
+    """The draws less the values, or the logarithms of their ratios where the error is a factor."""
+    errors = draws - values
+    k = np.flatnonzero(np.broadcast_to(np.isfinite(seen.error.log_std), len(seen)))
+    errors[:, k] = np.log(np.maximum(draws[:, k] / values[k], _LEAST_RATIO))
+    return np.asarray(errors)
 
 
 def _scaled(one: Observation, factor: float) -> Observation:
@@ -93,7 +108,7 @@ class _Tally:
         for part in np.split(np.arange(len(one)), range(step, len(one), step)):
             seen = subset(one, part)
             draws, values = simulated(seen, predicted[:, part], rng, 100), as_recorded(seen)
-            np.add.at(self.scores, batches[part], _fair_crps(draws, values) / units[part])
+            np.add.at(self.scores, batches[part], _fair_crps(_errors(seen, draws, values)) / units[part])
             np.add.at(self.counts, batches[part], 1)
             self.covered += int(np.sum(np.abs(place_among(draws, values, rng) - 0.5) < 0.45))
 

@@ -20,6 +20,7 @@ from ..grids.quantities import component_of, description_of, plain, quantity_of,
 from ..grids.stencils import stencil_of
 from ..grids.units import IPTS_68, conversion, converted, factor_through, ratio_kind, through_logarithm
 from .matching import Rows, converted_rows
+from ..tables.measures import SHARES
 
 # %% ../../nbs/api/io/conversions.ipynb #9de00800
 _WATER = 1000  # kg m-3
@@ -113,7 +114,7 @@ def to_units(field: Field, rows: Rows, among: Array) -> None:
     """Put the values and errors of some rows in a field's unit."""
     target = _meant(field.units, "", quantity_of(field))
     for (unit, error_unit, standard_name), own in rows.groups(among, "units", "error_units", "standard_name"):
-        if error_unit == "share" and conversion(target, "%") == (1, 0):
+        if error_unit == "share" and conversion(target, "%") == (1, 0) and rows.states_error[own].any():
             doubt(
                 f"Errors in % are taken as shares of the value. If they are points of {field.name}, "
                 "pass --units value=%."
@@ -122,7 +123,7 @@ def to_units(field: Field, rows: Rows, among: Array) -> None:
             doubt(f"{field.name} has no unit, and is taken to be in {unit} like the table. Give it one.")
         elif unit:
             _values_to_units(field, rows, own, unit, standard_name)
-        elif target and error_unit not in ("", "share") and len(own := own[rows.states_error[own]]):
+        elif target and error_unit not in ("", *SHARES) and len(own := own[rows.states_error[own]]):
             rows.error[own] = converted_rows(rows, own, rows.error, error_unit, target, "error_std", True)
 
 # %% ../../nbs/api/io/conversions.ipynb #a6dbedb6

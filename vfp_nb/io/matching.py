@@ -21,6 +21,7 @@ from ..grids.times import fields_of
 from ..grids.units import conversion, converted, parsed
 from .gridded import Gridded
 from ..tables.laws import sides_in, split_limits
+from ..tables.measures import SHARES
 from ..tables.text import Column
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ class Rows:
         self.status, self.reason = (np.full(len(self.frame), text, dtype=object) for text in ("used", ""))
         self.units, self.law = self.texts("units"), self.texts("error_law")
         self.states_error = np.isfinite(self.error)
+        self.sigma = np.full(len(self.frame), np.nan)  # of log-normal rows; no conversion touches it
         self.given = self.texts("variable")  # the table's own names
         self.standard_name = self.texts("standard_name")
         self.method = self.texts("cell_method")
@@ -237,9 +239,9 @@ def fill_errors(rows: Rows, error_std: float | None, exempt: Array | bool = Fals
     """Put each error in the unit of its value, and give the default to rows that have none."""
     stated = np.flatnonzero(rows.open & np.isfinite(rows.error))
     for (unit, own_unit), own in rows.groups(stated, "error_units", "units"):
-        if unit and own_unit and unit != "share":
+        if unit and own_unit and unit not in SHARES:
             rows.error[own] = converted_rows(rows, own, rows.error, unit, own_unit, "error_std", True)
-        elif unit not in ("", "share") and rows.supplied[own].any():
+        elif unit not in ("", *SHARES) and rows.supplied[own].any():
             doubt(
                 f"Rows with predictions are taken to be in {unit}, like their errors. "
                 "Pass --units value=UNIT."

@@ -15,6 +15,7 @@ from ..core.runtime import require
 from ..grids.layout import COUNTS, Layout
 from ..grids.levels import Scale
 from ..grids.vertical import VerticalCoordinate
+from .factors import require_factors, scales_of
 from .matching import Rows
 from .report import warn_of
 from .request import Request
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/api/io/observation_set.ipynb #b184ce40
 def _laws_of(rows: Rows, used: Array, request: Request) -> RowLaws:
+    require_factors(rows, used)
     dispersion = (
         np.nan_to_num(rows.numbers("dispersion"), nan=request.dispersion or np.nan) * request.error_scale**2
     )
@@ -34,7 +36,7 @@ def _laws_of(rows: Rows, used: Array, request: Request) -> RowLaws:
     laws = RowLaws(
         rows.value,
         rows.law,
-        request.error_scale * rows.error,
+        request.error_scale * scales_of(rows),
         rows.side,
         dispersion,
         rows.texts("variable"),
@@ -92,7 +94,9 @@ def _boxes(rows: Rows, used: Array, side_km: float) -> Array:
         "layer": np.where(rows.supplied, rows.level, rows.layer)[used],
         "law": rows.law[used],
         "alone": np.where(
-            np.isin(rows.law, [*COUNTING, *SKEWED]) | (rows.side != 0), np.arange(len(rows.law)), -1
+            np.isin(rows.law, [*COUNTING, *SKEWED, "lognormal"]) | (rows.side != 0),
+            np.arange(len(rows.law)),
+            -1,
         )[used],
         "period": rows.period[used],
         "supplied": rows.supplied[used],
@@ -152,7 +156,7 @@ class ObservationSet:
         found |= dict(zip(("imputed", "imputed_std"), imputed(laws, before))) if laws.side.any() else {}
         found |= {} if self._boxes is None else {"superob": self._boxes}
         frame = rows.frame.assign(
-            value=rows.value, error_std=self._scale * rows.error, status=rows.status, reason=rows.reason
+            value=rows.value, error_std=self._scale * scales_of(rows), status=rows.status, reason=rows.reason
         )
         frame = frame.assign(units=rows.units) if "units" in frame else frame
         frame = (

@@ -16,6 +16,7 @@ from ..core.validation import positive
 from ..grids.doubts import doubt
 from ..grids.layout import Layout
 from ..grids.periods import seconds_in
+from .factors import set_errors_of_factors, take_sigmas
 from .gridded import localization_at
 from .matching import Rows, fill_errors, name_variables
 from .selection import drop_repeats, keep_window
@@ -76,11 +77,13 @@ class Request:
         rows = Rows(table)
         name_variables(rows, layout, self.observes)
         _name_laws(rows, self)
+        take_sigmas(rows, self.error_std)
         _censor(rows, self.censored)
         if self.window is not None:
             keep_window(rows, layout, seconds_in(self.window, "The window"))
         drop_repeats(rows)
-        fill_errors(rows, self.error_std, np.isin(rows.law, COUNTING))
+        fill_errors(rows, self.error_std, np.isin(rows.law, COUNTING) | np.isfinite(rows.sigma))
+        set_errors_of_factors(rows, layout)
         if len(rows.predicted) not in (0, layout.members):
             raise ValueError(
                 f"The table has predictions of {len(rows.predicted)} members and the prior has "

@@ -28,6 +28,7 @@ from ..tables.dart import read_dart
 from ..tables.habits import ARGO, network_of
 from ..tables.headers import Cells, bare_name, cells_in, gathered
 from ..tables.ioda import ioda_rows
+from ..tables.measures import SHARES
 from ..tables.points import cf_rows
 from ..tables.sheets import parquet_cells, table_lines
 from ..tables.text import SENTINELS, Column, check_size
@@ -297,7 +298,10 @@ def _amended(frame: "DataFrame", asked: Asked) -> "DataFrame":
     if unused := set(asked.units) - {"value", "error_std", "level"}:
         raise ValueError(f"which states the unit of {unused.pop()} itself. Leave it out of --units.")
     names = {"value": "units", "error_std": "error_units", "level": "level_units"}
+    stated = frame.get("error_units")
     frame = frame.assign(**{names[role]: unit for role, unit in asked.units.items()})
+    if stated is not None and asked.units.get("error_std") == "1":  # shares have been multiplied out
+        frame["error_units"] = stated.where(stated.isin(SHARES), "1")
     gaps = [float(word) for word in asked.missing if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word)]
     long = [gap for gap in gaps if not 0 <= gap < 100]  # a short number may be a real position
     for name, own in (("value", gaps), ("lat", long), ("lon", long), ("level", long)):

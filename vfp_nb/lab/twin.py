@@ -220,10 +220,17 @@ def twin(
 def _observe(setting: Problem, truth: Array, rng: np.random.Generator) -> tuple[Array, Iterator[Observation]]:
     """Noisy values of the truth, and the same as one observation for each time."""
     size = truth.shape[1] if setting.operator is None else _observed(setting.operator, truth)
+    missing = np.full(size, np.nan)  # which any law accepts
     pattern = Observation(
-        np.zeros(size), setting.error, setting.operator, adjoint=setting.adjoint, coords=setting.observed_at
+        missing, setting.error, setting.operator, adjoint=setting.adjoint, coords=setting.observed_at
     )
-    values = setting.error.sample(pattern.predict(truth), rng)
+    predicted = pattern.predict(truth)
+    values = setting.error.sample(predicted, rng)
+    if (lost := np.isfinite(setting.error.log_std) & (values <= 0)).any():
+        raise ValueError(
+            f"The truth predicts {predicted[lost][0]:.3g} for an observation whose error is log-normal; "
+            "expected a positive number. Observe a positive quantity, or give Censored a lower limit."
+        )
     return values, (
         altered(pattern, values=row, time=(k + 1) * setting.interval) for k, row in enumerate(values)
     )

@@ -134,7 +134,8 @@ class WeakVFP(Method):
     first_guess : Method, optional
         Start the particles from this method's analysis, and not from the prior.
     model_error : ErrorLaw
-        The law of what is added to the state over each interval between observation times.
+        The law of what is added to the state over each interval between observation times. It
+        cannot be log-normal.
     markov : bool, default True
         Fit the particles as a Markov chain. False fits the times independently, as the paper does.
     """
@@ -167,6 +168,11 @@ class WeakVFP(Method):
         if not hasattr(self.model_error, "score"):
             raise ValueError(
                 f"model_error is {self.model_error!r}; expected a law such as GaussianError(std=...)."
+            )
+        if np.isfinite(getattr(self.model_error, "log_std", np.nan)).any():
+            raise ValueError(
+                "model_error is added to the state, and a log-normal error is a factor. Let the state be "
+                "the logarithm, and give GaussianError(std=sigma)."
             )
         if given := [name for name, value in _unusable(self.flow).items() if value]:
             raise ValueError(

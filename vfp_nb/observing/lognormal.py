@@ -166,5 +166,6 @@ class LogNormalError(ErrorLaw):
         # The positive part of N(mean, variance), times this likelihood or a censored one.
         feature = self.feature(values)
         split = values * np.exp(_SPLIT_SIGMAS * self.sigma)
-        supports = [(0.0, split), (split, np.inf)]
-        return joined([tilt(log_density, mean, variance, feature, support) for support in supports])
+        near = tilt(log_density, mean, variance, feature, (0.0, split))
+        far = tilt(log_density, mean, variance, feature, (split, np.inf))
+        return joined([near, far])

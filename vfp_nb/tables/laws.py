@@ -25,6 +25,7 @@ from vfp_nb.observing.errors import (
     StudentError,
     interleaved,
 )
+from ..observing.lognormal import LogNormalError
 from ..observing.skewed import SkewedError
 from .text import MISSING, Column
 
@@ -52,6 +53,7 @@ LAWS: dict[str, Callable[..., ErrorLaw]] = {
     "huber": lambda scale, tails=_USUAL: HuberError(scale=scale),
     "skewed": partial(_skewed, "above"),
     "skewed-below": partial(_skewed, "below"),
+    "lognormal": lambda scale, tails=_USUAL: LogNormalError(sigma=scale),
     "poisson": lambda scale, tails=_USUAL: PoissonError(),
     "negative-binomial": lambda scale, tails=_USUAL: NegativeBinomialError(dispersion=tails.dispersion),
 }
@@ -61,7 +63,13 @@ COUNTING, SKEWED = ("poisson", "negative-binomial"), ("skewed", "skewed-below")
 def law_named(text: str) -> str:
     """A law's name in our spelling."""
     name = re.sub(r"[\s_]+", "-", text.strip().lower())
-    return {"normal": "gaussian", "skewed-above": "skewed", "student-t": "student"}.get(name, name)
+    others = {
+        "normal": "gaussian",
+        "log-normal": "lognormal",
+        "skewed-above": "skewed",
+        "student-t": "student",
+    }
+    return others.get(name, name)
 
 # %% ../../nbs/api/tables/laws.ipynb #1fa31996
 _SIDES = {
@@ -147,7 +155,24 @@ def _rare_counts(laws: RowLaws, members: Array) -> Array:
     at_most, fewer = (
         np.where(k > 0, betainc(size, np.maximum(k, 1), chance), 0) for k in (laws.values + 1, laws.values)
     )
-    return np.asarray(np.minimum(at_most, 1 - fewer) < ndtr(-4))
+    return np.asarray(np.minimum(at_most, 1 - fewer) < ndtr(-_SUSPECT))
+
+
+_SUSPECT = 4  # standard deviations
+_DIRECTIONS = 17  # ways to share them between spread and error; the reach is then right to about 1%
+
+
+def _rare_factors(laws: RowLaws, members: Array) -> Array:
+    mean = members.mean(axis=0)
+    spread = members.std(axis=0, ddof=1)
+    too_high = laws.side >= 0
+    too_low = laws.side <= 0
+    for angle in np.linspace(0, np.pi / 2, _DIRECTIONS):
+        shift = _SUSPECT * np.cos(angle) * spread
+        factor = np.exp(_SUSPECT * np.sin(angle) * laws.scale)
+        too_high &= laws.values > (mean + shift) * factor
+        too_low &= laws.values < (mean - shift) / factor
+    return np.asarray(too_high | too_low)
 
 
 def suspects(laws: RowLaws, members: Array) -> Array:
@@ -155,10 +180,30 @@ def suspects(laws: RowLaws, members: Array) -> Array:
     gap = laws.values - members.mean(axis=0)
     long = (laws.names == "skewed") & (gap > 0) | (laws.names == "skewed-below") & (gap < 0)
     scale = laws.scale * np.where(long, laws.tails.long_scale, 1)
-    far = (gap**2 > 4**2 * (members.var(axis=0, ddof=1) + scale**2)) & (laws.side * gap >= 0)
+    far = (gap**2 > _SUSPECT**2 * (members.var(axis=0, ddof=1) + scale**2)) & (laws.side * gap >= 0)
     if (counts := laws.among(*COUNTING)).any():
         far[counts] = _rare_counts(laws.take(counts), members[:, counts])
+    if (factors := laws.among("lognormal")).any():
+        far[factors] = _rare_factors(laws.take(factors), members[:, factors])
     return np.asarray(far)
+
+
+_NEARLY_ZERO = 1e-30  # of a limit; it stands for a prediction at or below zero, and has a logarithm
+
+
+def _hidden_factors(laws: RowLaws, members: Array) -> tuple[Array, Array]:
+    """`imputed` for censored log-normal rows, from the partial moments of each member's readings."""
+    from scipy.special import log_ndtr, logsumexp
+
+    logs = np.log(np.maximum(members / laws.values, _NEARLY_ZERO))
+    sigma = laws.scale
+    mass, first, second = (
+        logsumexp(n * logs + (n * sigma) ** 2 / 2 + log_ndtr(laws.side * (logs / sigma + n * sigma)), axis=0)
+        for n in range(3)
+    )
+    mean = np.exp(first - mass)
+    variance = np.maximum(np.exp(second - mass) - mean**2, 0)
+    return laws.values * mean, laws.values * np.sqrt(variance)
 
 
 def imputed(laws: RowLaws, members: Array) -> tuple[Array, Array]:
@@ -169,4 +214,8 @@ def imputed(laws: RowLaws, members: Array) -> tuple[Array, Array]:
     side = np.where(laws.side, laws.side, np.nan)
     edge = np.maximum(side * (laws.values - mean) / std, -20)
     hazard = np.sqrt(2 / np.pi) / erfcx(edge / np.sqrt(2))
-    return mean + side * std * hazard, std * np.sqrt(np.maximum(1 + edge * hazard - hazard**2, 0))
+    hidden = mean + side * std * hazard
+    spread = std * np.sqrt(np.maximum(1 + edge * hazard - hazard**2, 0))
+    if (factors := laws.among("lognormal") & (laws.side != 0)).any():
+        hidden[factors], spread[factors] = _hidden_factors(laws.take(factors), members[:, factors])
+    return hidden, spread

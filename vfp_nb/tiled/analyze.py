@@ -255,9 +255,9 @@ def analyze_dataset(
     level_radius : float, optional
         Localize in the vertical too, with this radius in the unit of the levels.
     error : str, default "gaussian"
-        The law of rows that name none, such as "student", "cauchy", "skewed" or "poisson".
+        The law of rows that name none, such as "student", "cauchy", "skewed", "lognormal" or "poisson".
     error_std : float, optional
-        The error of rows that have none, in the unit of their values.
+        The error of rows that have none, in the unit of their values. For "lognormal" it is sigma.
     error_scale : float, default 1.0
         A factor on every row's error.
     df : float, optional
