@@ -169,7 +169,7 @@ class WeakVFP(Method):
             raise ValueError(
                 f"model_error is {self.model_error!r}; expected a law such as GaussianError(std=...)."
             )
-        if np.isfinite(getattr(self.model_error, "log_std", np.nan)).any():
+        if isinstance(self.model_error, ErrorLaw) and np.isfinite(self.model_error.log_std).any():
             raise ValueError(
                 "model_error is added to the state, and a log-normal error is a factor. Let the state be "
                 "the logarithm, and give GaussianError(std=sigma)."
