@@ -106,7 +106,7 @@ class Archive:
             causes = [outcome.cause] * len(which)
             block["spent"] = np.array(len(which) > 1)
         else:
-            sound = np.isfinite(outcome.outputs[:, self.present]).all(axis=1)
+            sound = np.asarray(np.isfinite(outcome.outputs[:, self.present]).all(axis=1))
             causes = ["" if one else "it gave NaN or infinity" for one in sound]
             block["outputs"] = np.where(sound[:, None], outcome.outputs, np.nan)
         self._record(block | {"causes": encoded(causes)})
@@ -140,4 +140,5 @@ class Archive:
             )
         else:
             advice = "It is given one vector of parameters, and must return one of values."
-        return f"All {len(causes)} runs of the simulator failed. The last cause: {causes[-1].rstrip('.')}. {advice}"
+        last = causes[-1].rstrip(".")
+        return f"All {len(causes)} runs of the simulator failed. The last cause: {last}. {advice}"

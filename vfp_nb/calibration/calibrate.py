@@ -77,7 +77,7 @@ def _check_localization(localization: object, prior: Prior, observation: Observa
         raise ValueError(f"localization is {localization!r}; expected a Localization.")
     if len(localization) != len(prior.names):
         raise ValueError(
-            f"The localization has {len(localization)} positions, and the prior {len(prior.names)} parameters."
+            f"The localization has {len(localization)} positions, for {len(prior.names)} parameters."
         )
     if observation.coords is None:
         raise ValueError("A localization needs the positions of the values too. Give coords.")

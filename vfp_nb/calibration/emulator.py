@@ -216,9 +216,9 @@ def _with_logarithms(outputs: Array, logged: Array) -> Array:
 
 def _logarithms(form: _Form, outputs: Array, always: bool) -> Array:
     """Which outputs are to be emulated by their logarithms."""
-    positive = (outputs[form.kept] > 0).all(axis=0)
+    positive = np.asarray((outputs[form.kept] > 0).all(axis=0))
     if always or not positive.any():
-        return np.asarray(positive)
+        return positive
     logs = _with_logarithms(outputs, positive)
     guesses = np.exp(np.minimum(logs[form.focus] - form.errors_of(logs), _LARGEST_LOG))
     with_logs = np.median(np.abs(outputs[form.focus] - guesses), axis=0)

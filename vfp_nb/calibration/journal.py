@@ -33,7 +33,7 @@ def is_journal(path: Path) -> bool:
 
 
 class Journal:
-    """An open checkpoint, which is made if it is not there. It keeps the seed and the route that it began with."""
+    """An open checkpoint, which is made if it is not there. It keeps its first seed and route."""
 
     def __init__(
         self, path: str | os.PathLike[str], identity: Mapping[str, str], seed: int, why: str
@@ -43,8 +43,8 @@ class Journal:
         if not self.path.exists():
             with atomically(self.path, fresh=True) as new, new.open("wb", buffering=0) as file:
                 file.write(_SIGNATURE)
-                header = encoded({"identity": identity, "seed": seed, "why": why})
-                CheckpointFile(file, len(_SIGNATURE), new=True).save([], [{"header": header}])
+                first = {"header": encoded({"identity": identity, "seed": seed, "why": why})}
+                CheckpointFile(file, len(_SIGNATURE), new=True).save([], [first])
         self._file = open_locked(self.path)
         try:
             self._records = self._opened(self._file)

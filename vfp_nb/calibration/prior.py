@@ -154,7 +154,7 @@ class Sampled:
 
     @lazy
     def _curves(self) -> dict[int, _Anamorphosis]:
-        columns = np.flatnonzero(varying(self.members))
+        columns = np.flatnonzero(varying(self.members)).tolist()
         shaped = [k for k in columns if not _is_normal(self.members[:, k], len(columns))]
         return {k: _Anamorphosis(self.members[:, k], _normal_scores(self.members[:, k])) for k in shaped}
 

@@ -25,6 +25,8 @@ _LEAST_PARTICLES = 300  # from which a round's runs are drawn
 _PARTICLES_PER_UNKNOWN = 6
 _SEARCH_STEPS = (4, 10)  # of the flow, in each stage and in the last
 _FINAL_STEPS = (8, 50)
+_MOST_SAMPLES = 3  # in each half of the answer
+_LONG_TAIL = 6.0  # a kurtosis, twice the Gaussian's, above which a few particles decide the spread
 _KEPT_BY_FLATTENING = 0.6
 _EXPLORING = 0.1  # the share of a round for the earlier stages, and at most as much again for rivals
 _PATIENCE = 3  # rounds over which failures are counted, and progress is judged
@@ -46,6 +48,11 @@ def _gap(a: tuple[Array, Array], b: tuple[Array, Array]) -> float:
 
 def _moments(cloud: Array) -> tuple[Array, Array]:
     return cloud.mean(axis=0), cloud.std(axis=0)
+
+
+def _has_short_tails(cloud: Array) -> bool:
+    mean, std = _moments(cloud)
+    return bool(np.mean(((cloud - mean) / std) ** 4, axis=0).max() < _LONG_TAIL)
 
 
 @dataclass
@@ -152,14 +159,29 @@ class Rounds:
 
     # The answer.
 
-    def _sampled(self, fit: Fit) -> Answer:
+    def _halves(self, fit: Fit) -> tuple[list[Array], bool]:
+        """Two independent samples of the posterior, and whether they got all the way there.
+
+        They are enlarged while they differ, which they do if a small mode or a thin tail matters.
+        """
         rng = self._rng(3)
         particles = max(-(-self.members // 2), _LEAST_PARTICLES, _PARTICLES_PER_UNKNOWN * self._size)
-        targets = [Emulated(fit, self.misfit) for _ in range(2)]
-        halves = [temper(target, particles, _FINAL_STEPS, rng)[-1] for target in targets]
+        chance = np.sqrt(4 * np.log(2 * self._size) / particles)  # the gap of two perfect samples
+        halves = [np.empty((0, self._size))] * 2
+        for _ in range(_MOST_SAMPLES):
+            targets = [Emulated(fit, self.misfit) for _ in halves]
+            new = [temper(target, particles, _FINAL_STEPS, rng)[-1] for target in targets]
+            halves = [rng.permutation(np.vstack(pair)) for pair in zip(halves, new)]
+            arrived = all(target.power == 1 for target in targets)
+            if not arrived or (_gap(*map(_moments, halves)) < chance and _has_short_tails(np.vstack(halves))):
+                break
+        return halves, arrived
+
+    def _sampled(self, fit: Fit) -> Answer:
+        halves, arrived = self._halves(fit)
         cloud = np.vstack([halves[0][: -(-self.members // 2)], halves[1][: self.members // 2]])
         parameters = self.prior.parameters(cloud[:, : self.prior.size])
-        reason = self._objection(fit, halves, all(target.power == 1 for target in targets))
+        reason = self._objection(fit, halves, arrived)
         return Answer(
             parameters,
             cloud[:, self.prior.size :],

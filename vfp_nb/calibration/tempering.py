@@ -86,7 +86,7 @@ def normalized(logs: Array) -> Array:
 def _resampled(particles: Array, weights: Array, rng: np.random.Generator) -> Array:
     marks = (np.arange(len(weights)) + rng.random()) / len(weights)
     chosen = np.minimum(np.searchsorted(np.cumsum(weights), marks), len(weights) - 1)
-    return particles[rng.permutation(chosen)]
+    return np.asarray(particles[rng.permutation(chosen)])
 
 
 def _moved(target: Emulated, particles: Array, steps: int, rng: np.random.Generator) -> Array:
