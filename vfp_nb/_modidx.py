@@ -2460,6 +2460,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                         'vfp_nb.lab.experiments.reproduce': ( 'api/lab/experiments.html#reproduce',
                                                                               'vfp_nb/lab/experiments.py')},
             'vfp_nb.lab.inverse': { 'vfp_nb.lab.inverse.InverseProblem': ('api/lab/inverse.html#inverseproblem', 'vfp_nb/lab/inverse.py'),
+                                    'vfp_nb.lab.inverse.InverseProblem.arguments': ( 'api/lab/inverse.html#inverseproblem.arguments',
+                                                                                     'vfp_nb/lab/inverse.py'),
                                     'vfp_nb.lab.inverse.InverseProblem.log_likelihood': ( 'api/lab/inverse.html#inverseproblem.log_likelihood',
                                                                                           'vfp_nb/lab/inverse.py'),
                                     'vfp_nb.lab.inverse._heads_of_modes': ('api/lab/inverse.html#_heads_of_modes', 'vfp_nb/lab/inverse.py'),

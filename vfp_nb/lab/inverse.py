@@ -27,6 +27,17 @@ class InverseProblem:
     law: ErrorLaw
     error_sizes: list[str] = field(default_factory=list)  # the unknown that scales each value's error
 
+    def arguments(self) -> dict[str, Any]:
+        """For `calibrate`."""
+        served = np.array(self.error_sizes)
+        return {
+            "simulator": self.simulator,
+            "prior": {name: one for name, one in self.prior.items() if name not in self.error_sizes},
+            "values": self.values,
+            "law": self.law,
+            "error_size": {name: (self.prior[name], served == name) for name in self.error_sizes},
+        }
+
     def log_likelihood(self, parameters: Array) -> Array:
         """For each row. Unknown sizes of errors stand last, and need a law whose errors are added."""
         names = list(self.prior)
