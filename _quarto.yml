@@ -212,6 +212,7 @@ book:
         - api/tables/checks.ipynb
         - api/tables/notes.ipynb
         - api/tables/unread.ipynb
+        - api/tables/statements.ipynb
         - api/tables/sheets.ipynb
         - api/tables/arrays.ipynb
         - api/tables/points.ipynb

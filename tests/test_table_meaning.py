@@ -124,7 +124,7 @@ def test_what_is_not_used_is_named(header, cells, name, capsys):
 
 
 def test_a_note_above_the_header_is_named():
-    with pytest.warns(UserWarning, match="Units .*degF"):
+    with pytest.warns(UserWarning, match="units .line 1 says .Units: degF"):
         read("# Units: degF\nlat,lon,value\n2,3,59\n")
     assert len(read("# Units: degF\n# time zone: UTC\n# missing = -999\nlat,lon,value (F)\n2,3,59\n")) == 1
 

@@ -195,7 +195,8 @@ def _is_prior(path: Path, paths: Sequence[Path], arguments: argparse.Namespace) 
         root = groups[""]
         if arguments.member_dim in root.dims or member_dimension(root):
             return True, ""
-        if _holds_observations(groups, value):
+        only_groups = len(groups) > 1 and not root.variables
+        if _holds_observations(groups, value) or (last and only_groups):
             return False, ""
         if not last or (shape := _shape(root)) == "grid":
             return True, ""

@@ -209,8 +209,14 @@ class Catalog:
             for name, one in self.variables.items()
             if one.dtype.kind in "fiu"
             and (name in self.roles[role] or _NAMED[role].fullmatch(name.lower()))
-            and not self.attribute(name, "standard_name").startswith(("grid_", "projection_"))
+            and not self._is_of_a_map(name)
         ]
+
+    def _is_of_a_map(self, name: str) -> bool:
+        """Whether a coordinate is rotated or projected. ROMS calls its true ones grid_latitude_at_..."""
+        standard = self.attribute(name, "standard_name")
+        geographic = re.fullmatch(r"(?i)deg(rees?)?_?(n|north|e|east)", self.attribute(name, "units"))
+        return standard.startswith(("grid_", "projection_")) and not (geographic and "_at_" in standard)
 
 # %% ../../nbs/api/grids/coordinates.ipynb #5e6c7a12
 def _best(catalog: Catalog, role: str, dims: Collection[Hashable], listed: Collection[str] = ()) -> list[str]:

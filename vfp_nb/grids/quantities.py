@@ -51,6 +51,7 @@ _SAME = {
     r"^sea_surface_(foundation_|subskin_)?temperature": "sea_water_temperature",
     r"^sea_(surface|water)_salinity": "sea_water_practical_salinity",
     r"^surface_(?=air_pressure|(east|north)ward_sea_water|sea_water_[xy]_)": "",
+    r"^sea_water_surface_(?=[xy]_)": "sea_water_",  # as ROMS writes it
     r"^air_pressure_at_sea_level": "air_pressure_at_mean_sea_level",
     r"^sea_surface_height(_above_sea_level)?$": "sea_surface_height_above_mean_sea_level",
     r"^sea_water_(?=(to|from)_direction)": "sea_water_velocity_",

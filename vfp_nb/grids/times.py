@@ -135,7 +135,7 @@ def fields_of(times: object) -> Array:
     return np.asarray(np.vstack([fields, np.full(6, np.nan)])[which])
 
 # %% ../../nbs/api/grids/times.ipynb #98e549be
-_SINCE = re.compile(r"\s*(.+?)\s+(?:since|after|from|ref|@)\s+(-?)(\d.*?)\s*", re.IGNORECASE)
+_SINCE = re.compile(r"\s*(.+?)\s+(?:since|after|from|ref|@)\s+\(?(-?)(\d.*?)\)?\s*", re.IGNORECASE)
 _CALENDARS = {"gregorian": "standard", "utc": "standard", "tai": "standard", "no_leap": "noleap"}
 _CALENDARS |= {name: name for name in "standard proleptic_gregorian julian noleap all_leap 360_day".split()}
 _CALENDARS |= {"365_day": "noleap", "366_day": "all_leap", "": "standard"}

@@ -28,6 +28,7 @@ from ..tables.dart import read_dart
 from ..tables.habits import ARGO, network_of
 from ..tables.headers import Cells, bare_name, cells_in, gathered
 from ..tables.ioda import ioda_rows
+from ..tables.notes import global_notes
 from ..tables.points import cf_rows
 from ..tables.sheets import parquet_cells, table_lines
 from ..tables.text import SENTINELS, Column, check_size
@@ -74,8 +75,9 @@ def read_observations(
     position : (float, float), optional
         The latitude and longitude in degrees, for the file of one station.
     accept : sequence of str or int, default ()
-        The quality flags that mean good. By default those that are known to be good are accepted, and
-        a column whose meaning is in doubt gives a warning or an error.
+        The quality flags that mean good, or a limit for a score, such as ">=0.5". By default those that
+        are known to be good are accepted, and a column whose meaning is in doubt gives a warning or an
+        error.
     predictions : bool, default False
         Also read each member's prediction of each row, to use in place of interpolation.
     sheet : str, optional
@@ -212,6 +214,8 @@ _NAMEABLE = {  # the roles that the user can name in a format that describes its
 
 
 def _check_roles(kind: str, asked: Asked) -> None:
+    if stated := set(asked.units) - {"value", "error_std", "level", *["time"] * (kind == "CF points")}:
+        raise ValueError(f"which states the unit of {stated.pop()} itself. Leave it out of --units.")
     for role, name in asked.columns.items():
         if name and role not in ("ignore", *_NAMEABLE[kind].split()):
             doubt(f"--column {role}={name} has no effect on a file of {kind}. Leave it out.")
@@ -224,9 +228,11 @@ def _arrays(groups: Mapping[str, "Dataset"], asked: Asked) -> "DataFrame":
         groups = _by_suffix(groups[""])
     kind = "IODA" if "ObsValue" in groups else "Argo profiles" if network_of(names) is ARGO else "CF points"
     unused = {name: "group" for name, one in groups.items() if name and one.variables and kind != "IODA"}
-    if unused and not names:
+    if kind != "IODA" and len(groups) > 1 and not names:
         raise ValueError(
-            f"which has all its variables in groups, such as {[*unused][0]}. Copy them to the root."
+            f"which has all its variables in groups ({', '.join(list(groups)[1:])[:200]}), and only the root "
+            "is read. Copy the values, positions and times to the root of a new file. In Python, "
+            "xarray.open_groups gives each group, and xarray.merge joins them."
         )
     _check_roles(kind, asked)
     measured = [one for one in groups.get("ObsValue", groups[""]).data_vars.values() if one.ndim]
@@ -290,14 +296,14 @@ def _plain_table(dataset: "Dataset", asked: Asked) -> Cells | None:
         return Column(header[k], cells, range(1, len(cells) + 1), attributes)
 
     cells = gathered(header, asked, column, {name: one.attrs for name, one in found.items()})
-    return replace(cells, index="row")
+    return replace(
+        cells, index="row", said=global_notes({str(key): one for key, one in dataset.attrs.items()})
+    )
 
 
 def _amended(frame: "DataFrame", asked: Asked) -> "DataFrame":
-    if unused := set(asked.units) - {"value", "error_std", "level"}:
-        raise ValueError(f"which states the unit of {unused.pop()} itself. Leave it out of --units.")
     names = {"value": "units", "error_std": "error_units", "level": "level_units"}
-    frame = frame.assign(**{names[role]: unit for role, unit in asked.units.items()})
+    frame = frame.assign(**{names[role]: unit for role, unit in asked.units.items() if role in names})
     gaps = [float(word) for word in asked.missing if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word)]
     long = [gap for gap in gaps if not 0 <= gap < 100]  # a short number may be a real position
     for name, own in (("value", gaps), ("lat", long), ("lon", long), ("level", long)):

@@ -5,7 +5,7 @@ __all__ = ['frame_of']
 
 # %% ../../nbs/api/tables/columns.ipynb #c30fc384
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -18,14 +18,15 @@ from ..grids.doubts import doubt
 from ..grids.levels import kind_named
 from ..grids.units import conversion, counts_backward, parsed, unit_text
 from .asked import Asked
-from .dates import times_in
+from .dates import has_zone, times_in
 from .flags import Flags, flag_text, meanings_of, rejections, verdict
 from .habits import looked_up
 from .headers import DATE_PARTS, Cells
 from .laws import SIDE_NAMES, sides_in, split_limits
 from .measures import method_in, names_instruments, standard_errors, time_method, without_notes
-from .notes import position_in
-from .qualifiers import odd_attributes, unsettled, unsettled_notes, words_of
+from .notes import Note, own_notes
+from .qualifiers import odd_attributes, unsettled, words_of
+from .statements import Reading, unheeded
 from .text import MISSING, Column, decimal_mark, numbers
 from .unread import coordinate_of, has_packed_dates, is_open, matters
 
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # %% ../../nbs/api/tables/columns.ipynb #1c07b49d
-_ENDING = r"(?i)[_ /](k?m|cm|mm|ft|h?pa|mb|mbar|dbar|deg_?[cf]|[ckf]|kts?|pct|%|rad)$"
+_ENDING = r"(?i)[_ /](k?m|cm|mm|ft|h?pa|mb|mbar|dbar|deg_?[cf]|[ckf]|kts?|pct|%|rad"
+_ENDING += r"|°[cf]|celsius|fahrenheit|kelvin|knots|mph|kph|kmh|km/h|m/s|feet|inch|inches|cfs)$"
 
 
 def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
@@ -227,6 +229,15 @@ def _errors(cells: Cells, values: Array, units: Array | str, mark: str, asked: A
     return {"error_std": errors} | ({"error_units": found} if found.any() else {})
 
 
+def _with_legend(column: Column, notes: Sequence[Note]) -> Mapping[str, object]:
+    """The attributes of a column of flags, with the notes that have its name as a comment."""
+    called = re.compile(rf"(?i)(?<!\w){re.escape(column.name)}s?(?!\w)")
+    return {
+        "comment": "; ".join(note.text for note in notes if called.search(note.text)),
+        **column.attributes,
+    }
+
+
 def _rejected(cells: Cells, asked: Asked) -> dict[str, object]:
     columns = [cells.columns["qc"]] if "qc" in cells.columns else []
     placing = [one.name for one, _ in cells.left("flag") if one.role != "value"]
@@ -240,7 +251,12 @@ def _rejected(cells: Cells, asked: Asked) -> dict[str, object]:
         ):
             del cells.qualifiers[one]
     tests = [
-        Flags(one.name, np.array(one.cells, dtype=object), one.attributes, one is not cells.columns.get("qc"))
+        Flags(
+            one.name,
+            np.array(one.cells, dtype=object),
+            _with_legend(one, cells.said),
+            one is not cells.columns.get("qc"),
+        )
         for one in columns
     ]
     reasons, unused = rejections(tests, asked.accept, cells.network, placing)
@@ -315,14 +331,12 @@ def _described(cells: Cells, asked: Asked) -> dict[str, object]:
 
 # %% ../../nbs/api/tables/columns.ipynb #3470899a
 _WORDS = ("time", "clock", "variable", "units", "qc", "error_law", "censored", *DATE_PARTS)
-_NEAR = 0.1  # degrees, which allows for a position that was rounded
 
 
 def _unused(cells: Cells, data: Mapping[str, object], asked: Asked) -> dict[str, str]:
     used = {column.name for column in cells.columns.values()}
     left = [one for one in cells.qualifiers if one.name not in used]
     found = unsettled(left, cells.columns, asked) | cells.unused
-    found |= unsettled_notes(cells.notes, "units" in data, "time" in data, asked)
     if "cell_method" in data and "time" in data and "period" not in data:
         clock = cells.columns.get("time")
         found |= {f"{clock.name}:bounds": "attribute"} if clock and "bounds" in clock.attributes else {}
@@ -332,7 +346,7 @@ def _unused(cells: Cells, data: Mapping[str, object], asked: Asked) -> dict[str,
 
 
 def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[str, str]:
-    """The columns and notes that may place the rows better than what was read."""
+    """The columns that may place the rows better than what was read."""
     found = {}
     used = {column.name for column in cells.columns.values()}
     for role, column in cells.unread:
@@ -344,20 +358,25 @@ def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[s
         try:
             values = numbers(Column(column.name, distinct, range(len(distinct))), mark, asked.missing)
         except ValueError:  # dates, or numbers with letters
-            values = np.arange(sum(bool(re.search(r"\d", cell)) for cell in distinct), dtype=float)
+            telling = [cell for cell in distinct if role == "variable" or re.search(r"\d", cell)]
+            values = np.arange(len(telling), dtype=float)
         if matters(role, values, frame) or ("time" not in frame and has_packed_dates(column)):
             found[column.name] = coordinate_of(role)
-    stated = position_in(cells.notes)
-    if (
-        asked.position
-        and stated
-        and np.abs((np.subtract(stated, asked.position) + 180) % 360 - 180).max() > _NEAR
-    ):
-        found["position"] = f"note above the header, {stated[0]:g} {stated[1]:g}"
-    dated = any(re.match(r"(?i)\W*(date|start_time) *[:=]", line) for line in cells.notes)
-    if cells.position and dated and "time" not in {*frame, *asked.columns}:
-        found["date"] = "note above the header"
     return found
+
+
+def _unheeded(cells: Cells, frame: "DataFrame", asked: Asked) -> dict[str, str]:
+    """What the file, or its network's manual, says in words and was not taken into account."""
+    names = {role: column.name for role, column in cells.columns.items()}
+    notes = list(cells.said)
+    for role, column in cells.columns.items():
+        notes += own_notes(role, column.name, column.attributes)
+    for pattern, text in cells.network.notes.items():
+        if re.fullmatch(pattern, names["value"]):
+            notes.append(Note(f"the habit of {cells.network.name}", text))
+    if "year" in names:
+        names["time"] = names["year"]
+    return unheeded(notes, Reading(frame, asked, names, cells.header, has_zone(cells, asked)))
 
 
 def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
@@ -387,5 +406,6 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     data |= _rejected(cells, asked)
     frame = pandas.DataFrame(data, index=pandas.Index(table["value"].lines, name=cells.index, dtype=int))
     frame.attrs["sources"] = {role: column.name for role, column in table.items() if "predicted" not in role}
-    frame.attrs["unused"] = _unread(cells, frame, mark, asked) | _unused(cells, data, asked)
+    unused = _unread(cells, frame, mark, asked) | _unused(cells, data, asked)
+    frame.attrs["unused"] = _unheeded(cells, frame, asked) | unused
     return frame

@@ -4,6 +4,7 @@
 __all__ = ['verdict', 'flag_text', 'meanings_of', 'tells_quality', 'Flags', 'rejections']
 
 # %% ../../nbs/api/tables/flags.ipynb #25552daf
+import operator
 import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache
@@ -57,6 +58,21 @@ def meanings_of(attributes: Mapping[str, object], key: str = "flag_values") -> l
         if len(meanings) == len(codes):
             return list(zip(codes, map(str.strip, meanings)))
     return []
+
+
+def _description(attributes: Mapping[str, object]) -> str:
+    keys = ("long_name", "comment", "description", "note", "units")
+    return "; ".join(str(attributes.get(key, "")) for key in keys)
+
+
+def _legend(attributes: Mapping[str, object]) -> dict[str, str]:
+    """The meanings in a description such as "0 = good, 1 = bad", if they are clear and one is good."""
+    text = _description(attributes)
+    pair = r"(?i)(?<![\w.-])(\d+) *[=:] *([a-z][a-z_ -]*?) *(?=[,;.()]|$| \d| and \d)"
+    pairs = set(re.findall(pair, text))
+    meanings = dict(pairs)
+    clear = 1 < len(meanings) == len(pairs) and not re.search(r"(?i)\bbits?\b", text)
+    return meanings if clear and any(map(verdict, meanings.values())) else {}
 
 
 def tells_quality(attributes: Mapping[str, object]) -> bool:
@@ -144,7 +160,43 @@ def _passing(flags: Flags, seen: set[str], network: Network, lenient: bool) -> s
         codes = _listed(flags.attributes.get("flag_values", []))
         if len(words) < len(codes) and tells_quality(flags.attributes):  # those of unused codes are left out
             return _by_meanings(flags.name, seen, dict(zip(codes, words)), lenient)
+    if legend := _legend(flags.attributes):
+        return _by_meanings(flags.name, seen, legend, lenient) | (seen & {""})
     return _by_custom(flags, seen)
+
+# %% ../../nbs/api/tables/flags.ipynb #6c90c620
+_SCORE = (
+    r"(?i)(?<![a-z])(score|confidence|reliability|probability|continuous|qa.value|percent(age)?)(?![a-z])"
+)
+_SCORE += r"|(?<![\d.])0\W{1,4}(is |means |for )?(worst|bad|poor|lowest|no data|invalid)|higher is better"
+_LIMIT = re.compile(r"([<>]=?) *([+-]?\d*\.?\d+)")
+_COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
+_DIGITS = 6  # that single precision keeps, so that a packed 0.5 is not taken for 0.49999999
+
+
+def _as_numbers(seen: Collection[str]) -> dict[str, float]:
+    numeric = [code for code in seen if re.fullmatch(r"[+-]?\d*[.,]?\d+(e[+-]?\d+)?", code)]
+    return {code: float(f"{float(code.replace(',', '.')):.{_DIGITS}g}") for code in numeric}
+
+
+def _is_score(flags: Flags, seen: set[str], network: Network) -> bool:
+    habitual = looked_up(network.good, flags.name) or looked_up(network.bad_bits, flags.name)
+    values = set(_as_numbers(seen).values())
+    if habitual or not values or {"flag_meanings", "flag_masks"} & set(flags.attributes):
+        return False
+    if set(_as_numbers(seen)) <= set(_legend(flags.attributes)):
+        return False
+    said = _description(flags.attributes)
+    percent = str(flags.attributes.get("units")) == "%" or (max(values) == 100 and min(values) >= 0)
+    return percent or any(one % 1 for one in values) or bool(re.search(_SCORE, f"{flags.name} {said}"))
+
+
+def _within(seen: set[str], limits: Sequence[re.Match[str]]) -> set[str]:
+    return {
+        code
+        for code, value in _as_numbers(seen).items()
+        if all(_COMPARISONS[limit[1]](value, float(limit[2])) for limit in limits)
+    }
 
 # %% ../../nbs/api/tables/flags.ipynb #b05f699a
 def rejections(
@@ -158,16 +210,30 @@ def rejections(
     reasons: Array | None = None
     unused = {}
     coded = [one.name for one in tests if "flag_masks" not in one.attributes]
-    for flags in tests:
-        which, distinct = require("pandas", "io").factorize(np.ravel(flags.values), use_na_sentinel=False)
-        texts = list(map(flag_text, distinct))
-        told = accept and (flags.name in coded or not coded)
-        lenient = judged and flags.name in placing
-        good = set(map(flag_text, accept)) if told else _passing(flags, set(texts), network, lenient)
+    limits = [match for one in accept if (match := _LIMIT.fullmatch(one.strip()))]
+    codes = {flag_text(one) for one in accept if not _LIMIT.fullmatch(one.strip())}
+    factorize = require("pandas", "io").factorize
+    factors = [factorize(np.ravel(flags.values), use_na_sentinel=False) for flags in tests]
+    spelt = [list(map(flag_text, distinct)) for _, distinct in factors]
+    scores = [one.name for one, texts in zip(tests, spelt) if _is_score(one, set(texts), network)]
+    for flags, (which, _), texts in zip(tests, factors, spelt):
+        told = flags.name in coded or not coded
+        limited = told and limits and (flags.name in scores or not scores)
+        if limited:
+            good: set[str] | None = _within(set(texts), limits) | (set() if scores else codes)
+        elif told and codes:
+            good = codes
+        elif flags.name in scores:
+            unused[flags.name] = "score, whose 0 may be the worst; give a limit as in --accept '>=0.5'"
+            continue
+        else:
+            good = _passing(flags, set(texts), network, judged and flags.name in placing)
         if good is None:
             unused[flags.name] = "flag"
             continue
-        own = np.array(["" if one in good else f"{flags.name} is {one or 'empty'}" for one in texts], object)
+        failing = "not " + " and ".join(limit[0] for limit in limits) if limited else ""
+        said = ["" if one in good else f"{flags.name} is {failing or one or 'empty'}" for one in texts]
+        own = np.array(said, object)
         own = own[which].reshape(np.shape(flags.values))
         reasons = own if reasons is None else np.where(reasons == "", own, reasons)
     return reasons, unused

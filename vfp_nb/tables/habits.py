@@ -2,7 +2,8 @@
 
 # %% auto #0
 __all__ = ['NDBC', 'USGS', 'GHRSST', 'ROMS', 'GTSPP', 'AERONET', 'ARGO', 'WOCE', 'SEA_BIRD', 'IMOS', 'ARM', 'MADIS', 'GHCNH',
-           'TMY3', 'IODA', 'DART', 'NETWORKS', 'looked_up', 'Network', 'network_of']
+           'TMY3', 'FLUXNET', 'ECCC', 'LCD', 'CAMPBELL', 'GHCN_DAILY', 'GSOD', 'IODA', 'DART', 'NETWORKS', 'looked_up',
+           'Network', 'network_of']
 
 # %% ../../nbs/api/tables/habits.ipynb #107bc870
 import re
@@ -36,6 +37,7 @@ class Network:
     units: Mapping[str, str] = field(default_factory=dict)  # the usual spellings of its own
     zones: Mapping[str, int] = field(default_factory=dict)  # hours ahead of UTC
     zone_note: str = ""  # a pattern of the line above the header, whose group is the hours ahead of UTC
+    notes: Mapping[str, str] = field(default_factory=dict)  # what its files ought to say, by the value's name
     century: int = 0  # of years with two digits
     trailing: str = ""  # the columns before which a row may end
     depths: str = ""  # the variables whose heights are depths
@@ -237,6 +239,49 @@ TMY3 = Network(
     gaps={".*": (-9900,)},
     zone_note=r"\d+,.*,\w*,([+-]?[\d.]+)(?:,[+-]?[\d.]+){3},*",  # then latitude, longitude and elevation
 )
+_LOCAL = {".*": "Times are in local standard time"}
+FLUXNET = Network(
+    name="FLUXNET",
+    source="the description of the BASE product in AmeriFlux's package amerifluxr",
+    marks=("TIMESTAMP_START", "TIMESTAMP_END"),
+    notes=_LOCAL,
+)
+ECCC = Network(
+    name="ECCC",
+    source="the note above its older hourly files, and the label Date/Time (LST) in its newer ones",
+    marks=("Climate ID", "Date/Time", "Time"),
+    notes=_LOCAL,
+)
+LCD = Network(
+    name="Local Climatological Data",
+    source="NOAA's documentation of that product",
+    marks=("REPORT_TYPE", "HourlyDryBulbTemperature"),
+    notes=_LOCAL,
+)
+CAMPBELL = Network(
+    name="Campbell's loggers",
+    source="the four lines at the head of a TOA5 file, which have no zone",
+    marks=("TIMESTAMP", "RECORD"),
+    notes={".*": "The logger's clock is often set to local time"},
+)
+GHCN_DAILY = Network(
+    name="GHCN-Daily",
+    source="NOAA's readme.txt of that product",
+    marks=("STATION|ID", "DATE", "TMAX|TMIN|TAVG|ELEMENT|SNWD"),
+    notes={"TMAX|TMIN|TAVG|TOBS|PRCP|AWND|DATA_VALUE": "Values are in tenths, unless ordered in other units"},
+)
+GSOD = Network(
+    name="GSOD",
+    source="NOAA's readme.txt of the Global Surface Summary of the Day",
+    marks=("FRSHTT",),
+    attributes={
+        "TEMP|DEWP|MAX|MIN": {"units": "degF"},
+        "WDSP|MXSPD|GUST": {"units": "knot"},
+        "PRCP|SNDP": {"units": "inch"},
+        "SLP": {"units": "hPa"},
+    },
+    gaps={"TEMP|DEWP|MAX|MIN|SLP": (9999.9,), "WDSP|MXSPD|GUST|SNDP|VISIB": (999.9,), "PRCP": (99.99,)},
+)
 IODA = Network(
     name="IODA",
     source="NCEP's table 7 of quality markers for PREPBUFR; the converters of JEDI",
@@ -288,6 +333,12 @@ NETWORKS = (
     MADIS,
     GHCNH,
     TMY3,
+    FLUXNET,
+    ECCC,
+    LCD,
+    CAMPBELL,
+    GHCN_DAILY,
+    GSOD,
     IODA,
     DART,
 )

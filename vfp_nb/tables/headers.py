@@ -18,7 +18,7 @@ from ..grids.doubts import doubt
 from ..grids.units import parsed
 from .asked import SYNONYMS, Asked
 from .habits import Network, network_of
-from .notes import position_in, with_listed_header
+from .notes import Note, ames_notes, notes_in, position_in, with_listed_header
 from .qualifiers import Qualifier, ancillaries_of, possible_flags, qualifiers_of
 from .text import MISSING, Column
 from .unread import likely_role, may_be_clock, zone_after
@@ -47,6 +47,8 @@ class Cells:
     network: Network
     index: str = "line"  # what the rows' numbers count
     notes: Sequence[str] = ()  # the lines above the header
+    said: Sequence[Note] = ()  # all that the file says in words, apart from its columns' own labels
+    header: Sequence[str] = ()
     position: tuple[float, float] | None = None  # that the notes give to all rows
     unused: dict[str, str] = field(default_factory=dict)  # what was tried and not understood, by its name
     unread: Sequence[tuple[str, Column]] = ()  # what looks like a coordinate, with its role
@@ -216,13 +218,14 @@ def gathered(
             seen = glance(k) if glance else Column(name, [], [], (attributes or {}).get(name, {}))
             unread += [(role, read(k))] if (role := likely_role(seen)) else []
             clocks += [read(k)] if daily and may_be_clock(seen if glance else read(k)) else []
-    return Cells(
-        columns, {one: read(header.index(one.name)) for one in found}, network, unread=unread, clocks=clocks
-    )
+    qualifiers = {one: read(header.index(one.name)) for one in found}
+    return Cells(columns, qualifiers, network, header=header, unread=unread, clocks=clocks)
 
 # %% ../../nbs/api/tables/headers.ipynb #0dc90bf2
 GLANCE = 100  # rows, which show what a column holds even if it starts with gaps
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t])|%|//)')  # but not #VALUE! or ####
+_COMMENT = re.compile(
+    r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]|"[,;\t])|%|//)'
+)  # but not #VALUE!, #### or "#"
 
 
 def _requoted(line: str, separator: str) -> str:
@@ -278,6 +281,11 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
                     candidates.append(((fits, "value" in found, -number, width), (number, separator, header)))
         if any(rank[0] and rank[1] for rank, _ in candidates):  # no later line can be better
             break
+    if not candidates and asked.position and asked.columns.get("value"):
+        raise ValueError(
+            f"no header has a column {asked.columns['value']}. Correct --column value=NAME, or if the rows "
+            "have no header, add a line above them with a name for each column."
+        )
     if not candidates and asked.position:
         raise ValueError("no header names the value. Name its column with --column value=NAME.")
     if not candidates:
@@ -382,6 +390,11 @@ def _body(
         if (len(cells) < least and len(cells) not in ends) or any(cells[width:]):
             short = "Is the file cut short, or is this a note that needs a # in front?"
             cause = short if len(cells) < width else "Do numbers hold the separator?"
+            if not rows and len(cells) > width and separator != ",":
+                cause = (
+                    f"Line {start} was taken as the header. If it is none, add a line above the rows with a "
+                    "name for each column. If it is, put quotes around cells that hold the separator."
+                )
             raise ValueError(f"line {number}: found {len(cells)} cells where the header has {width}. {cause}")
         rows[number] = cells
     if rows and _is_summary(rows[last := next(reversed(rows))], rows.values(), places):
@@ -417,12 +430,22 @@ def _stated_position(lines: list[str], asked: Asked) -> tuple[float, float] | No
     )
 
 
+def _notes_around(lines: list[str], start: int, numbered: list[int], first: list[str]) -> list[Note]:
+    """The notes in all lines but the header and the rows, and any zone in a date of the first row."""
+    skipped = np.ones(len(lines) + 1, dtype=bool)
+    skipped[[0, start, *numbered]] = False
+    notes = list(notes_in({number: lines[number - 1] for number in np.flatnonzero(skipped).tolist()}))
+    zoned = [cell for cell in first if re.fullmatch(r"[\d-]{10}[T ][\d:]{8}[+-][\d:]+", cell)]
+    return notes + [Note(f"line {numbered[0]}", cell) for cell in zoned]
+
+
 def cells_in(lines: list[str], asked: Asked) -> Cells:
     """The table in some lines of text."""
     lines = with_listed_header(lines)
     stated = _stated_position(lines, asked)
     asked = replace(asked, position=asked.position or stated)
-    start, separator, header = _header(lines, asked)
+    above, listed = ames_notes(lines)
+    start, separator, header = _header([""] * above + lines[above:] if above else lines, asked)
     try:
         places = places_in(header, asked)
     except ValueError as error:
@@ -434,4 +457,5 @@ def cells_in(lines: list[str], asked: Asked) -> Cells:
         return Column(header[k], cells, numbered, {"units": units[k]} if k < len(units) else {})
 
     cells = gathered(header, asked, column, glance=partial(column, count=GLANCE))
-    return replace(cells, notes=lines[: start - 1], position=stated)
+    said = listed + _notes_around(lines, start, numbered, rows[0] if rows else [])
+    return replace(cells, notes=lines[: start - 1], said=said, position=stated)

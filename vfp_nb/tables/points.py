@@ -15,8 +15,8 @@ from ..core.runtime import require
 from ..grids.coordinates import Catalog, in_degrees, is_clock, lat_lon_of, times_of
 from ..grids.doubts import doubts
 from ..grids.levels import scale_of
-from ..grids.missing import with_gaps
-from ..grids.times import Times, in_utc, iso_texts, seconds_of
+from ..grids.missing import RANGES, Storage, with_gaps
+from ..grids.times import Times, in_utc, is_time, iso_texts, seconds_of
 from ..grids.units import conversion
 from vfp_nb.tables.arrays import (
     Part,
@@ -30,9 +30,11 @@ from vfp_nb.tables.arrays import (
     unit_of,
 )
 from .asked import SYNONYMS, Asked
+from .dates import from_zone
 from .flags import tells_quality
 from .habits import Network, network_of
 from .measures import time_method
+from .notes import global_notes, own_notes
 from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
@@ -43,6 +45,7 @@ from vfp_nb.tables.qualifiers import (
     unsettled,
     words_of,
 )
+from .statements import Reading, unheeded
 from .text import Column, local_fields
 from .unread import coordinate_of, is_open, is_vertical, likely_role, matters
 
@@ -158,7 +161,10 @@ def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
         seconds = seconds_of(in_utc(*local_fields(column)), "standard")
         return texts[0], variable(own.dims, seconds.reshape(own.shape)), "standard"
     if absent := [one for one in catalog.named.get("time", []) if not is_clock(catalog, one)]:
-        raise ValueError(f"{absent[0]} has no unit such as 'days since 2000-01-01'. Name another time.")
+        raise ValueError(
+            f"{absent[0]} has no unit that says from when it counts. Give one, as in "
+            "--units 'time=days since 2000-01-01', or name another time."
+        )
     try:
         found = times_of(catalog, name)
         if found is None and len(clocks) == 1:  # a time for each pixel that nothing declares as such
@@ -200,7 +206,25 @@ def _finer_clocks(catalog: Catalog, name: str, time: Part) -> list[str]:
     return [one for one in clocks if len(catalog.extent(one)) > reach]
 
 
-def _timing(catalog: Catalog, name: str, offset: str | None) -> tuple[str | None, dict[str, Part]]:
+def _has_offset(catalog: Catalog, clock: str) -> bool:
+    """Whether a time's unit names a zone other than UTC."""
+    unit = catalog.attribute(clock, "units") if clock in catalog.variables else ""
+    return bool(re.search(r":\d\d(\.\d*)? ?(UTC|GMT)?[ +-]+0?[1-9][\d:]*\)?$", unit))
+
+
+def _with_time_unit(dataset: "Dataset", name: str | None, unit: str) -> "Dataset":
+    """A dataset whose time has the unit that the user gives."""
+    called = [str(one) for one in dataset.variables if str(one).lower() in SYNONYMS["time"]]
+    if name is None and len(called) != 1:
+        raise ValueError("it is not clear which variable --units time= is for. Pass --column time=NAME.")
+    if (name := name or called[0]) not in dataset.variables:
+        return dataset
+    dataset = dataset.copy()
+    dataset.variables[name].attrs["units"] = unit
+    return dataset
+
+
+def _timing(catalog: Catalog, name: str, offset: str | None, zone: str) -> tuple[str | None, dict[str, Part]]:
     """The name of a variable's time, and the columns time, cell_method and period."""
     attributes = catalog.variables[name].attrs
     if (found := _clock(catalog, name)) is None:
@@ -216,7 +240,10 @@ def _timing(catalog: Catalog, name: str, offset: str | None) -> tuple[str | None
         if factor is None:
             raise ValueError(f"{offset} is in no unit of time. Leave it out with --column ignore={offset}.")
         seconds = seconds + factor[0] * catalog.read(offset).astype(float)
-    texts = iso_texts(Times(seconds.values.ravel(), calendar).fields())
+    fields = Times(seconds.values.ravel(), calendar).fields()
+    if zone and (_has_offset(catalog, clock) or not is_time(catalog.variables.get(clock, seconds))):
+        raise ValueError(f"{clock} states its zone itself, or is text. Leave time out of --units.")
+    texts = iso_texts(from_zone(fields, zone) if zone else fields)
     return clock, parts | {"time": type(seconds)(seconds.dims, texts.reshape(seconds.shape))}
 
 # %% ../../nbs/api/tables/points.ipynb #1856782a
@@ -324,6 +351,35 @@ def _is_empty(catalog: Catalog, name: str) -> bool:
     return catalog.variables[name].dtype.kind in "fiu" and bool(catalog.read(name).isnull().all())
 
 
+def _beyond_range(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame") -> dict[str, str]:
+    """The valid ranges that positions exceed. Such a range is more often wrong than the positions are."""
+    found = {}
+    for role, turns in (("lat", [0]), ("lon", [-360, 0, 360])):
+        variable = catalog.variables[used[role]]
+        low, high = Storage.of(variable).limits
+        places = np.add.outer(frame[role][frame.value.notna()].dropna().to_numpy(), turns)
+        if count := int(((places < low) | (places > high)).all(axis=1).sum()):
+            key = next(one for one in RANGES if one in variable.attrs | variable.encoding)
+            found[f"{used[role]}:{key}"] = f"attribute; {count} rows beyond it are kept"
+    return found
+
+
+def _unheeded(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame", asked: Asked) -> dict[str, str]:
+    """What the attributes say in words and was not taken into account."""
+    notes = global_notes({str(key): text for key, text in catalog.dataset.attrs.items()})
+    clock = used.get("time", "")
+    if clock in catalog.variables and re.search(r"(UTC|GMT|Z)$", catalog.attribute(clock, "units")):
+        notes = [note for note in notes if "zone" not in note.place]  # which is then the site's
+    for role, name in used.items():
+        if name in catalog.variables:
+            notes += own_notes(role, name, catalog.variables[name].attrs)
+    zoned = asked.gives_zone or _has_offset(catalog, clock)
+    found = unheeded(notes, Reading(frame, asked, used, catalog.variables, zoned))
+    if "scale_factor" in catalog.variables[used["value"]].encoding:  # the words describe the packing
+        found.pop("scale factor", None)
+    return found
+
+
 def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Network) -> "DataFrame":
     """The rows of one variable. `used` names it and its position, by their roles."""
     name = used["value"]
@@ -333,7 +389,9 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
         role: in_degrees(used[role], catalog.read(used[role])) for role in ("lat", "lon")
     }
     if asked.columns.get("time") != "":
-        clock, timing = _timing(catalog, name, next(iter(served.get("time_offset", [])), None))
+        unit = asked.units.get("time", "")
+        offset = next(iter(served.get("time_offset", [])), None)
+        clock, timing = _timing(catalog, name, offset, "" if " since " in unit else unit)
         parts |= timing
         used |= {"time": clock} if clock else {}
     vertical: dict[str, str] = {}
@@ -371,6 +429,7 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     explained = {dim for one in unread for dim in catalog.extent(one)}
     explained -= {dim for dim in catalog.variables if dim not in unread and unit_of(catalog.variables[dim])}
     bare = [dim for dim in _bare_dimensions(catalog, name, parts, asked) if dim not in explained]
+    unused = _unheeded(catalog, used, frame, asked) | unused | _beyond_range(catalog, used, frame)
     frame.attrs["unused"] = unread | unused | dict.fromkeys(bare, "dimension with no position, time or level")
     return frame
 
@@ -404,6 +463,8 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     }
     if network.time in dataset.variables and "time" not in asked.columns:
         named["time"] = network.time
+    if " since " in asked.units.get("time", ""):
+        dataset = _with_time_unit(dataset, named.get("time"), asked.units["time"])
     dataset = along_time(_unragged(joined(dataset)))
     if asked.position:  # under names of its own, so that a track in the file can still be named
         given = {"lat": "given lat", "lon": "given lon"}

@@ -158,6 +158,8 @@ def decimal_mark(columns: Sequence[Column]) -> str:
     for column in columns:
         for index, cell in enumerate(column.cells):
             mark = cell[max(cell.rfind("."), cell.rfind(","))] if "." in cell or "," in cell else ""
+            if mark == "," and re.fullmatch(r"[+-]0\d{3},\w", cell):
+                raise column.error(index, "which joins a number and a code. Split it into two columns.")
             if not mark or mark in sure or cell.lower() in MISSING:
                 continue
             if not re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,]\d{3})+", cell) or len(set(cell) & {".", ","}) == 2:
@@ -313,6 +315,11 @@ def local_fields(column: Column) -> tuple[Array, Array]:
             found[cell] = _spelt_out(cell, day_first)
         except (ValueError, ArithmeticError):
             problem = "which is not a date. Write YYYY-MM-DD, with HH:MM and a zone such as +09:00 if needed."
+            if re.fullmatch(r"[\d.]+", cell):
+                problem = (
+                    "which is not a date. If it counts from one, say so, as in --units 'time=seconds since "
+                    "1970-01-01'. Otherwise write YYYY-MM-DD."
+                )
             raise column.error(index, problem) from None
     for k in others:
         fields[k], zones[k] = found[cells[k]]

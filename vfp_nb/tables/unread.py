@@ -23,11 +23,12 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/api/tables/unread.ipynb #e83488cb
 _NAMES = {
-    "level": r"depth?|deph|dep|height|hgt|hght|gph|alt|altitude|z|lev|level",
+    "level": r"depth?|depth (water|soil|sed)|deph|dep|height|hgt|hght|gph|alt|altitude|z|lev|level",
     "pressure": r"p|pre|pres|press|pressure|prs|plev|ctdprs",
     "time": r"juld|m?jd|julian|epoch|year|yyyymm(dd(hh)?)?|time j|elapsed|ymd|hms",
     "lat": r"lat|latitude",
     "lon": r"lon|lng|longitude",
+    "variable": r"element|pollutant|analyte|data ?type|(parameter|variable|characteristic)( name| cd| id)?",
 }
 _NEUTRAL = "obs|observation|measurement|instrument|platform|gps|ctd|sonde|balloon|aircraft|flight|ship|bin"
 _NEUTRAL += (
@@ -58,7 +59,8 @@ def names_zone(column: Column) -> bool:
 def zone_after(name: str) -> str:
     """The zone in a name such as "time PST", or else ""."""
     zone = rf"(?!local)({LOCAL_WORD})|(utc?|gmt)( ?[+-][\d:.]+)?"
-    match = re.fullmatch(rf"(?i)(?:date|time|date.?time|timestamp) +({zone})", name)
+    match = re.fullmatch(rf"(?i)(?:date|time|date.?time|timestamp),? +({zone})", name)
+    match = match or re.search(r"(?i)((?:utc|gmt) ?[+-]\d[\d:.]*)$", name)
     return match[1].upper() if match else ""
 
 
@@ -96,7 +98,7 @@ def _like_pressure(column: Column) -> bool:
 
 
 def likely_role(column: Column) -> str:
-    """A column's likely role: "level", "sea pressure", "pressure", "time", "lat", "lon", or else ""."""
+    """A column's likely role: "level", "sea pressure", "pressure", "time", "lat", "lon", "variable" or ""."""
     unit = column.unit or "".join(column.brackets[-1:])
     if unit.lower() in ("dbar", "dbars", "decibar", "decibars"):
         return "sea pressure"
