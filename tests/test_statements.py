@@ -9,6 +9,7 @@ import vfp_nb as vfp
 from vfp_nb.cli.main import main
 from vfp_nb.grids.coordinates import Catalog, lat_lon_of
 from vfp_nb.grids.quantities import component_of
+from vfp_nb.grids.units import conversion
 
 pytestmark = pytest.mark.filterwarnings("error::vfp_nb.grids.doubts.InputWarning")
 TABLE = "lat,lon,time,depth,value,rain\n2,3,2020-01-01 06:00,5,50,1\n2,3,2020-01-01 07:00,6,-88,1\n"
@@ -213,3 +214,9 @@ def test_the_standard_names_of_an_operational_roms():
     assert lat_lon_of(Catalog(dataset), "u") == ("lat_u", "lon_u")
     names = "sea_water_surface_x_velocity", "surface_eastward_sea_water_velocity"
     assert component_of(names[0])[:2] == component_of(names[1])[:2]
+
+
+@pytest.mark.parametrize(("unit", "stored"), [("0.1 degC", 100), ("0.01 °C", 1000), ("0.1 degF", 500)])
+def test_tenths_of_a_degree_keep_their_zero(unit, stored):
+    factor, offset = conversion(unit, "K")
+    assert stored * factor + offset == pytest.approx(283.15)

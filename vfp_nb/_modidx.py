@@ -1665,6 +1665,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'vfp_nb.grids.times.possible': ('api/grids/times.html#possible', 'vfp_nb/grids/times.py'),
                                     'vfp_nb.grids.times.seconds_of': ('api/grids/times.html#seconds_of', 'vfp_nb/grids/times.py')},
             'vfp_nb.grids.units': { 'vfp_nb.grids.units._in_lower_case': ('api/grids/units.html#_in_lower_case', 'vfp_nb/grids/units.py'),
+                                    'vfp_nb.grids.units._scaled_temperature': ( 'api/grids/units.html#_scaled_temperature',
+                                                                                'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.conversion': ('api/grids/units.html#conversion', 'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.converted': ('api/grids/units.html#converted', 'vfp_nb/grids/units.py'),
                                     'vfp_nb.grids.units.counts_backward': ('api/grids/units.html#counts_backward', 'vfp_nb/grids/units.py'),

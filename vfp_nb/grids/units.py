@@ -76,12 +76,28 @@ def _in_lower_case(text: str) -> str:
     return text.lower() if _CAPITALS.fullmatch(text) else text
 
 
+_SCALED = re.compile(r"(?P<factor>(\d+\.?\d*|\.\d+)([eE]-?\d+)?) *\*? *(?P<unit>\D+)")
+_FROM_ZERO = {"degC": (1.0, 273.15), "degF": (5 / 9, 459.67)}  # kelvins to a degree, and degrees below 0
+
+
+def _scaled_temperature(text: str) -> str | None:
+    """A unit such as 0.1 degC with its zero, which UDUNITS would move to that of kelvins."""
+    match = _SCALED.fullmatch(text)
+    if not match or not (factor := float(match["factor"])):
+        return None
+    for pattern, name in _SPELLINGS.items():
+        if name in _FROM_ZERO and re.fullmatch(pattern, match["unit"], re.IGNORECASE):
+            size, zero = _FROM_ZERO[name]
+            return f"{factor * size} K @ {zero / factor}"
+    return None
+
+
 @cache
 def parsed(text: str) -> "Unit | None":
     """The unit that `text` names, if it names one."""
     cf_units = require("cf_units", "io")
     usual = (name for pattern, name in _SPELLINGS.items() if re.fullmatch(pattern, text, re.IGNORECASE))
-    spelled = _EXACT.get(text) or next(usual, _in_lower_case(text))
+    spelled = _EXACT.get(text) or _scaled_temperature(text) or next(usual, _in_lower_case(text))
     if match := _RUN_TOGETHER.fullmatch(spelled):  # such as kgm-2s-1
         spelled = " ".join([match[1], *re.findall(r"\D+\d", match[2])])
     try:
