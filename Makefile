@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test book lab export check bench
+.PHONY: demo quick test book lab export check bench calibrations
 
 demo: $(VENV)/.core
 	$(BIN)/vfp twin lorenz63-cauchy MVFP ETKF --members 50 --plot demo.png
@@ -33,6 +33,10 @@ check: $(VENV)/.dev
 bench: $(VENV)/.dev .venv-dapper/.ready .venv-nedas/.ready .release
 	$(BIN)/python benchmarks/run.py
 
+calibrations: $(VENV)/.dev .venv-calibration/.ready
+	$(BIN)/python benchmarks/calibration.py references ours coverage
+	.venv-calibration/bin/python benchmarks/calibration.py es-mda pyvbmc times
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -53,6 +57,11 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 .venv-nedas/.ready:
 	$(PYTHON) -m venv .venv-nedas
 	.venv-nedas/bin/python -m pip install --quiet nedas==1.3.2 numba
+	touch $@
+
+.venv-calibration/.ready:
+	$(PYTHON) -m venv .venv-calibration
+	.venv-calibration/bin/python -m pip install --quiet iterative_ensemble_smoother==1.2.0 pyvbmc==1.5.0 pooch --editable .
 	touch $@
 
 # Release 0.1.0, to compare with.

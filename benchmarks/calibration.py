@@ -1,4 +1,4 @@
-"""Calibrate each problem with each method, against a long MCMC: calibration.py SECTION..., or make calibrations.
+"""Calibrate each problem by each method, against a long MCMC: make calibrations, or calibration.py SECTION.
 
 Each result is a row of nbs/results/calibration.jsonl, and rows that are there are not made again.
 The sections `es-mda` and `pyvbmc` need the rivals' environment. Run `times` on an idle machine.

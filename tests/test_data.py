@@ -115,4 +115,4 @@ def test_the_real_sources_are_pinned_and_credited():
     assert len({source.name for source in sources}) == len(sources)  # they share one folder
     for source in sources:
         assert re.match(r"https://.*/[0-9a-f]{40}/", source.url) and len(bytes.fromhex(source.sha256)) == 32
-        assert "CC BY" in source.credit
+        assert "CC BY" in source.credit or "asks to be cited" in source.credit

@@ -19,6 +19,7 @@ ROWS = [
     "update",
     "flow baselines cycling",
     "methods",
+    "calibration",
     "grids",
     "tables",
     "io lab",

@@ -32,7 +32,7 @@ from ..observing.observations import Observation
 from ..update.analysis import counted, warn
 
 # %% ../../nbs/api/calibration/calibrate.ipynb #57ef16fa
-_RUNS_PER_PARAMETER = 4  # with fewer, the first linear fit takes too much of the budget
+_RUNS_PER_PARAMETER = 3  # half of them go to the first linear fit
 _MOST_EMULATED = 200  # parameters; the sampler's time grows as their cube
 _LEAST_RUNS = 16
 _MEMBERS = (500, 2000)  # by default: the most whose predictions are at most _ENTRIES numbers
@@ -47,10 +47,10 @@ def _why_gaussian(prior: Prior, runs: int, localized: bool) -> str:
         return "A localization was given."
     if moving > _MOST_EMULATED:
         return f"An emulator serves at most {_MOST_EMULATED} parameters, and there are {moving:,}."
-    if runs < (needed := _RUNS_PER_PARAMETER * (moving + 1)):
-        return f"An emulator of {moving} parameters would need at least {needed} runs."
     if isinstance(prior, Sampled) and len(prior.members) <= moving:
         return f"An emulator of {moving} parameters would need a prior with more members than that."
+    if runs < (needed := _RUNS_PER_PARAMETER * (moving + 1)):
+        return f"An emulator of {moving} parameters would need at least {needed} runs."
     return ""
 
 
@@ -149,8 +149,8 @@ def calibrate(
 
     It fits an emulator to all runs so far, samples the emulator's posterior with a Langevin flow, and runs
     the simulator on some of the draws, in rounds. It stops when a round's runs confirm the emulator that had
-    not seen them. With more than 200 parameters, under four runs for each, or a prior with too few members to
-    span them, it uses `GaussianVFP` instead, and the result says so.
+    not seen them. With more than 200 parameters, under three runs for each, or a prior with too few members
+    to span them, it uses `GaussianVFP` instead, and the result says so.
 
     Parameters
     ----------

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .archive import Round
+from .emulator import Extent, summits
 from .misfit import Misfit
 from .spline import distances
 from .tempering import Emulated, normalized
@@ -52,8 +53,6 @@ def tested(runs: Round, misfit: Misfit) -> Test:
     return Test(float(np.max(np.abs(changes @ moments) + 2 * errors)), float(np.abs(changes).sum() / 2))
 
 # %% ../../nbs/api/calibration/checks.ipynb #c2d48bc6
-_NEIGHBOURS = 6
-_CLIMBS = 8  # in a round
 _CLIMBING_STEPS = 60
 _NEGLIGIBLE = 0.1  # a mode's share of the mass, times its squared distance: it widens the answer by 5%
 
@@ -73,35 +72,27 @@ def rivals(target: Emulated, cloud: Array, points: Array, predicted: Array, misf
     """The peaks outside the cloud that may matter, highest first. `target` is the whole posterior."""
     fit = target.fit
     inputs = len(fit.form.centre)
-    mean = cloud.mean(axis=0)
-    whiten = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(cloud.T)))).T
-
-    def squared_distance(some: Array) -> Array:
-        return np.asarray(np.sum(((some - mean) @ whiten) ** 2, axis=-1))
+    extent = Extent(cloud)
 
     def level(some: Array, predictions: Array) -> Array:
         return np.asarray(misfit.terms(predictions, some[:, inputs:], fit.anchor).logs @ fit.trust)
 
-    edge = squared_distance(cloud).max()
     heights = level(points, predicted) - np.sum(points**2, axis=1) / 2
-    outside = np.flatnonzero(squared_distance(points) > edge)
-    outside = outside[np.argsort(-heights[outside])][: 50 * _CLIMBS]
-    nearest = np.argsort(fit.distances(points[outside, :inputs], points[:, :inputs]), axis=1)
-    starts = outside[heights[outside] >= heights[nearest[:, : _NEIGHBOURS + 1]].max(axis=1)][:_CLIMBS]
-
     top = target.log_density(cloud).max()
     found: list[tuple[float, Array]] = []
-    for start in starts:
+    for start in summits(points, heights, fit.form.stretch, extent)[0]:
         peak = _peak(target, points[start], cloud.std(axis=0))[None]
-        distance = squared_distance(peak[0])
-        if not distance > edge or any(squared_distance(mean + peak[0] - other) < 1 for _, other in found):
+        distance = extent.squared_distance(peak[0])
+        known = any(extent.squared_distance(extent.mean + peak[0] - other) < 1 for _, other in found)
+        if known or not distance > extent.edge:
             continue
         run = fit.distances(peak[:, :inputs], points[:, :inputs]).argmin(axis=1)
         doubt = abs(level(peak, predicted[run]) - level(peak, fit.left_out(run)))[0]
         height = float(target.log_density(peak)[0])
         if height + doubt - top > np.log(_NEGLIGIBLE / distance):
             found.append((height, peak[0]))
-    return np.array([peak for _, peak in sorted(found, key=lambda pair: -pair[0])]).reshape(-1, len(mean))
+    found.sort(key=lambda pair: -pair[0])
+    return np.array([peak for _, peak in found]).reshape(-1, cloud.shape[1])
 
 # %% ../../nbs/api/calibration/checks.ipynb #243ea504
 _FEW_FAILURES = 0.03  # a share of the posterior that cannot move it much

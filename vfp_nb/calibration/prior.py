@@ -52,6 +52,10 @@ def _quantiles(below: Callable[[Array], Array], above: Callable[[Array], Array],
 
 def marginal(name: str, given: object) -> Callable[[Array], Array]:
     """The map from z to one parameter with this distribution."""
+    from scipy.stats import rv_continuous
+
+    if isinstance(given, rv_continuous) and type(given).__name__.endswith("_gen"):  # such as stats.uniform
+        raise ValueError(f"The prior of {name!r} lacks its arguments. Call it, as in stats.norm(0, 1).")
     if offers(given, _Frozen):
         mapping = partial(_quantiles, given.ppf, given.isf)
     elif offers(given, _Variable):

@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..calibration.journal import is_journal
+from ..calibration.result import Calibration
 from ..core.files import atomically
 from ..core.runtime import require
 from ..cycling.checkpoint import stored_run
 from ..cycling.run import Run
 from ..cycling.scores import Innovations
+from .calibrations import FORMAT, as_dataset, from_stored
 from .netcdf import open_netcdf
 from ..update.analysis import Analysis
 from ..update.settings import Settings
@@ -31,33 +34,9 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
 } | dict.fromkeys(("mean", "std", "forecast_mean", "forecast_std", "smoothed_mean", "smoothed_std"), _STATES)
 
 
-def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
-    """Write a run or an analysis to a netCDF file, which appears whole or not at all.
-
-    It needs the `io` extra.
-
-    Parameters
-    ----------
-    result : Run or Analysis
-        What to save.
-    path : str or path
-        The file. One that is there is replaced.
-
-    See Also
-    --------
-    load : Reads it back.
-    """
-    from vfp_nb import __version__
-
-    if not isinstance(result, Run | Analysis):
-        raise ValueError(
-            f"Cannot save a {type(result).__name__}; expected a Run or an Analysis, and then a path."
-        )
-    require("netCDF4", "io")
+def _as_dataset(result: Run | Analysis) -> Any:
     kind = "run" if isinstance(result, Run) else "analysis"
-    dataset = require("xarray", "io").Dataset(
-        attrs={"format": f"vfp_nb {kind}", "format_version": 4, "vfp_nb_version": __version__}
-    )
+    dataset = require("xarray", "io").Dataset(attrs={"format": f"vfp_nb {kind}", "format_version": 4})
     each = ("time",) if kind == "run" else ()
     dimensions = _DIMENSIONS | {"surprise": (*each, "state"), "weights": (*each, "observation")}
     for name, value in result.__dict__.items():
@@ -69,6 +48,35 @@ def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
             dataset[name] = dimensions.get(name, ("time",) * np.ndim(value)), np.asarray(value)
     if kind == "run":
         dataset["statistics"].attrs["columns"] = " ".join(Innovations._fields)
+    return dataset
+
+
+def save(result: Run | Analysis | Calibration, path: str | os.PathLike[str]) -> None:
+    """Write a run, an analysis or a calibration to a netCDF file, which appears whole or not at all.
+
+    It needs the `io` extra.
+
+    Parameters
+    ----------
+    result : Run, Analysis or Calibration
+        What to save.
+    path : str or path
+        The file. One that is there is replaced.
+
+    See Also
+    --------
+    load : Reads it back.
+    """
+    from vfp_nb import __version__
+
+    if not isinstance(result, Run | Analysis | Calibration):
+        raise ValueError(
+            f"Cannot save a {type(result).__name__}; expected a Run, an Analysis or a Calibration, "
+            "and then a path."
+        )
+    require("netCDF4", "io")
+    dataset = as_dataset(result) if isinstance(result, Calibration) else _as_dataset(result)
+    dataset.attrs["vfp_nb_version"] = __version__
     with atomically(path) as temporary:
         checked = {name: {"fletcher32": True} for name, one in dataset.items() if one.ndim and one.size}
         dataset.to_netcdf(temporary, engine="netcdf4", encoding=checked)
@@ -82,7 +90,7 @@ def _arrays(dataset: Any, path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(f"{path} is damaged ({error}). Restore it from a copy.") from None
 
 
-def load(path: str | os.PathLike[str]) -> Run | Analysis:
+def load(path: str | os.PathLike[str]) -> Run | Analysis | Calibration:
     """Read what `save` wrote, or the run so far in a checkpoint.
 
     Parameters
@@ -92,7 +100,7 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis:
 
     Returns
     -------
-    Run or Analysis
+    Run, Analysis or Calibration
         With None for any field that its release did not have.
 
     Raises
@@ -102,8 +110,14 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis:
     """
     if Path(path).is_file() and (run := stored_run(Path(path))) is not None:
         return run
+    if Path(path).is_file() and is_journal(Path(path)):
+        raise ValueError(
+            f"{path} is a calibration's checkpoint. Pass it to the same call of calibrate again."
+        )
     with open_netcdf(path) as dataset:
         kind = dataset.attrs.get("format")
+        if kind == FORMAT:
+            return from_stored(_arrays(dataset, path), dataset.attrs, path)
         version = dataset.attrs.get("format_version")
         if kind not in ("vfp_nb run", "vfp_nb analysis"):
             raise ValueError(f"{path} was not written by vfp.save. Open other netCDF files with xarray.")
