@@ -48,6 +48,9 @@ book:
         - 25_surprise.ipynb
         - 26_mixture_flow.ipynb
         - 27_lagged_flow.ipynb
+    - part: "Calibration"
+      chapters:
+        - 29_calibration.ipynb
     - part: "Results"
       chapters:
         - 30_experiments.ipynb
@@ -56,6 +59,7 @@ book:
         - reference/lorenz63.ipynb
         - reference/lorenz96.ipynb
         - reference/ocean.ipynb
+        - reference/calibration.ipynb
         - reference/speed.ipynb
     - part: "Real data"
       chapters:
@@ -64,11 +68,13 @@ book:
         - data/nile.ipynb
         - data/sst.ipynb
         - data/lynx_hare.ipynb
+        - data/rivers.ipynb
     - part: "How to"
       chapters:
         - guide/own_model.ipynb
         - guide/files.ipynb
         - guide/external.ipynb
+        - guide/calibrating.ipynb
         - guide/choosing.ipynb
         - guide/withholding.ipynb
         - guide/laws.ipynb
@@ -176,6 +182,21 @@ book:
         - api/methods/components.ipynb
         - api/methods/sampling.ipynb
         - api/methods/labels.ipynb
+    - part: "Calibration"
+      chapters:
+        - api/calibration/prior.ipynb
+        - api/calibration/misfit.ipynb
+        - api/calibration/runs.ipynb
+        - api/calibration/journal.ipynb
+        - api/calibration/archive.ipynb
+        - api/calibration/emulator.ipynb
+        - api/calibration/tempering.ipynb
+        - api/calibration/checks.ipynb
+        - api/calibration/figures.ipynb
+        - api/calibration/result.ipynb
+        - api/calibration/rounds.ipynb
+        - api/calibration/gaussian.ipynb
+        - api/calibration/calibrate.ipynb
     - part: "Grids"
       chapters:
         - api/grids/doubts.ipynb
@@ -224,6 +245,7 @@ book:
     - part: "Files"
       chapters:
         - api/io/results.ipynb
+        - api/io/calibrations.ipynb
         - api/io/unreadable.ipynb
         - api/io/stores.ipynb
         - api/io/lazy.ipynb
@@ -273,6 +295,9 @@ book:
         - api/lab/reference.ipynb
         - api/lab/data.ipynb
         - api/lab/studies.ipynb
+        - api/lab/rivers.ipynb
+        - api/lab/inverse.ipynb
+        - api/lab/mcmc.ipynb
     - part: "Command"
       chapters:
         - api/cli/flags.ipynb

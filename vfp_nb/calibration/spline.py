@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.ensemble import Array
 
-# %% ../../nbs/29_calibration.ipynb #59b60c6b
+# %% ../../nbs/29_calibration.ipynb #9438821f
 def distances(a: Array, b: Array) -> Array:
     """From each row of `a` to each row of `b`."""
     squares = a @ (-2 * b.T)
