@@ -64,7 +64,9 @@ class Spline:
             by_place = pulls.sum(axis=1)[:, None] * places - pulls @ self.nodes.places
             return np.asarray(3 * by_place @ self.nodes.stretch.T + gradients @ self.slopes.T)
 
-        return (radii * radii * radii) @ self.weights + self.constant + offsets @ self.slopes, pull_back
+        cubes = radii * radii
+        cubes *= radii
+        return cubes @ self.weights + self.constant + offsets @ self.slopes, pull_back
 
     def jacobian(self, point: Array) -> Array:
         """The derivatives at one point, with shape (coordinates, outputs)."""

@@ -70,7 +70,7 @@ class Emulated:
             if terms.by_log_size is not None:
                 by_size = (terms.by_log_size * trust) @ self._misfit.serves.T
                 gradient = np.hstack([gradient, by_size * self._misfit.sizes.logs(sizes, derivative=1)])
-            return terms.logs @ trust, np.nan_to_num(gradient, posinf=0, neginf=0)
+            return terms.logs @ trust, np.where(np.isfinite(gradient), gradient, 0.0)
 
 # %% ../../nbs/api/calibration/tempering.ipynb #3f729edb
 _KEPT = 0.5  # the effective share of the particles after each stage's weights
