@@ -8,7 +8,6 @@ from scipy import stats
 import vfp_nb as vfp
 from vfp_nb.calibration.emulator import fit_emulator
 from vfp_nb.calibration.misfit import ErrorSizes, Misfit
-from vfp_nb.calibration.prior import as_prior
 from vfp_nb.calibration.tempering import Emulated
 
 NORMAL = stats.norm()
@@ -161,10 +160,16 @@ def test_a_posterior_beyond_a_bounded_ensemble_is_not_vouched_for():
     assert not found.converged and "outside the prior's members" in found.reason
 
 
-def test_a_curved_ensemble_is_named():
+def test_a_curved_ensemble_is_not_vouched_for():
     angle = np.random.default_rng(0).normal(size=500)
-    with pytest.warns(UserWarning, match="curve"):
-        assert as_prior(np.c_[angle, angle**2 + 0.1 * np.roll(angle, 1)]).size == 2
+    draws = np.c_[angle, angle**2 + 0.1 * np.roll(angle, 1)]
+    found = calibrate(line, draws, STRAIGHT, vfp.GaussianError(std=0.2), 40)
+    assert not found.converged and "along a curve" in found.reason
+
+
+def test_values_beyond_the_priors_reach_blame_the_prior():
+    found = calibrate(np.asarray, {"a": NORMAL}, [9.0], vfp.GaussianError(std=0.1), 40)
+    assert not found.converged and "widen that prior" in found.reason
 
 
 SIZES = {
@@ -278,6 +283,24 @@ def test_a_noisy_or_rough_simulator_does_not_converge(kind):
     assert not found.converged and found.runs == 200
 
 
+def test_ground_that_a_ringing_spline_rules_out_is_noticed():
+    rain = np.array([20, 35, 50, 60.0])
+    prior = {"capacity": stats.uniform(0, 120), "share": stats.uniform(0.3, 0.7)}
+
+    def overflow(x):
+        return x[:, 1:] * np.maximum(rain - x[:, :1], 0)
+
+    found = calibrate(overflow, prior, 0 * rain, vfp.GaussianError(std=0.1))
+    mean, std = quadrature(lambda x: -(overflow(x) ** 2) / 0.02, prior.values())
+    assert "ruled that out" in found.reason or np.abs((found.mean - mean) / std).max() < 0.17
+
+
+def test_the_gaussian_flow_thins_a_large_prior():
+    prior = np.random.default_rng(0).normal(size=(500, 300))
+    found = calibrate(lambda x: x[:, :1], prior, [1.0], vfp.GaussianError(std=1), members=None)
+    assert found.ensemble.shape == (25, 300) and np.isin(found.tried[:25, 0], prior[:, 0]).all()
+
+
 def test_fill_values_do_not_spoil_the_emulator():
     found = calibrate(
         lambda x: np.where(x[:, 1:] < -0.8, 1e30, line(x)), PAIR, STRAIGHT, vfp.GaussianError(std=0.2), 300
@@ -355,8 +378,9 @@ BAD = {
     "two unknown sizes": {"error_size": dict.fromkeys("st", stats.halfnorm())},
     "indices, a slice or a mask": {"error_size": {"s": (stats.halfnorm(), [12])}},
     "called 'a'": {"error_size": {"a": stats.halfnorm()}},
-    "needs an emulator": {"prior": np.eye(4, 9), "error_size": stats.halfnorm()},
-    "at least 3 for each": {"prior": np.eye(100, 300)},
+    "needs an emulator": {"prior": np.eye(6, 9), "error_size": stats.halfnorm()},
+    "at least 3 for each": {"prior": np.eye(100, 300), "members": 50},
+    "If these are bounds": {"prior": np.array([[0.1, 3], [0.1, 2]])},
     "Give coords": {"localization": vfp.Localization([0, 1], 1)},
     "3 positions": {"localization": vfp.Localization([0, 1, 2], 1)},
 }

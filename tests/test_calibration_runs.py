@@ -5,6 +5,7 @@ import os
 import shutil
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache, partial
 from multiprocessing import get_context
 
@@ -130,6 +131,44 @@ def test_a_dead_pool_ends_the_calibration_and_loses_nothing(tmp_path):
     assert_same(again(), plain())
 
 
+def crashing(member):
+    return os._exit(1) if member[0] < -1.4 else one(member)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_run_that_always_kills_its_process_is_found(tmp_path):
+    for _ in range(6):
+        with ProcessPoolExecutor(2, get_context("fork")) as pool, suppress(ValueError):
+            if (found := calibrate(crashing, checkpoint=tmp_path / "runs", executor=pool)).converged:
+                break
+    blamed = np.array(found.causes) == "it killed its process"
+    assert blamed.any() and np.array_equal(blamed, found.tried[:, 0] < -1.4)
+    assert_close(found)
+
+
+def test_an_interruption_keeps_the_runs_that_are_under_way(tmp_path):
+    class Impatient(ThreadPoolExecutor):
+        def submit(self, *arguments):
+            if len(begun) == 3:
+                raise KeyboardInterrupt
+            future = super().submit(*arguments)
+            while not (future.running() or future.done()):
+                time.sleep(0.001)
+            begun.append(future)
+            return future
+
+    def slow(member):
+        time.sleep(0.3 * (not finished))
+        finished.append(member)
+        return one(member)
+
+    begun, finished = [], []
+    with Impatient(3) as pool, pytest.raises(KeyboardInterrupt):
+        calibrate(slow, runs=16, checkpoint=tmp_path / "runs", executor=pool)
+    assert calibrate(slow, runs=16, checkpoint=tmp_path / "runs").runs == len(finished) == 16
+
+
 class Interrupted:
     """Is stopped at some of its calls, and remembers the runs that it finished."""
 
@@ -199,7 +238,7 @@ def test_other_files_are_no_checkpoints(tmp_path):
     whole = (STORED / "calibration-checkpoint-1").read_bytes()
     for contents, words in [
         (b"notes", "not a calibration's checkpoint"),
-        (whole.replace(b"calibration 1", b"calibration 2", 1), "format version 2"),
+        (whole.replace(b"calibration 1", b"calibration 3", 1), "format version 3"),
         (whole[:5000] + b"?" * 50 + whole[5050:], "damaged"),
     ]:
         (tmp_path / "file").write_bytes(contents)
@@ -210,13 +249,23 @@ def test_other_files_are_no_checkpoints(tmp_path):
         vfp.load(STORED / "calibration-checkpoint-1")
 
 
-def test_the_first_stored_formats_open(tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_formats_open(tmp_path, version):
     saved = vfp.load(STORED / "calibration-1.nc")
     assert saved.names == ("a", "b") and saved.runs == 24 and saved.ensemble.shape == (20, 2)
     np.testing.assert_allclose(saved.outputs, [one(member) for member in saved.tried])
-    found = calibrate(checkpoint=shutil.copy(STORED / "calibration-checkpoint-1", tmp_path))
-    np.testing.assert_equal(found.tried[:24], saved.tried)
+    path = shutil.copy(STORED / f"calibration-checkpoint-{version}", tmp_path)
+    found = calibrate(checkpoint=path)
+    kept = 24 if version == 1 else 12  # both began with the same round
+    np.testing.assert_equal(found.tried[:kept], saved.tried[:kept])
     assert_close(found)
+    assert_same(calibrate(checkpoint=path), found)
+
+
+def test_a_checkpoint_tells_lambdas_apart(tmp_path):
+    calibrate(lambda x: one(x), runs=16, checkpoint=tmp_path / "runs")
+    with pytest.raises(ValueError, match="simulator"):
+        calibrate(lambda x: 2 * one(x), runs=16, checkpoint=tmp_path / "runs")
 
 
 ODD = "k/$x^$ <b>", "chain"

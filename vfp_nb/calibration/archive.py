@@ -5,19 +5,22 @@ __all__ = ['Round', 'SimulatorFails', 'Archive']
 
 # %% ../../nbs/api/calibration/archive.ipynb #fe565189
 import json
+from collections import Counter
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any, cast
 
 import numpy as np
 
 from .journal import Journal, encoded
-from .runs import Outcome, Simulator, outcomes
+from .runs import Outcome, Simulator, WorkersLost, run_side_by_side
 from ..core.ensemble import Array
 
 # %% ../../nbs/api/calibration/archive.ipynb #fafae7d4
+_SUSPECT = 2  # strikes
+_GUILTY = 4
+
+
 @dataclass
 class Round:
     """Runs that were planned together."""
@@ -28,6 +31,7 @@ class Round:
     outputs: Array  # NaN until a run has succeeded
     causes: dict[int, str] = field(default_factory=dict)  # of each finished run: empty if it succeeded
     spent: bool = False  # whether it failed as one call, which says nothing of any single member
+    strikes: Counter[int] = field(default_factory=Counter)
 
     @property
     def succeeded(self) -> Array:
@@ -86,15 +90,35 @@ class Archive:
                 self._record({"points": last.points, "parameters": last.parameters, **last.notes})
             elif not len(waiting):
                 break
-            elif self._in_one_call():
-                self._note(waiting, self.simulator(last.parameters[waiting]))
+            elif guilty := [k for k in waiting if last.strikes[k] >= _GUILTY]:
+                self._note(np.array(guilty[:1]), Outcome(None, "it killed its process"))
+            elif last.strikes[waiting[0]] >= _SUSPECT or not (self._in_one_call() or self.executor):
+                self._attempt(waiting[:1])
             else:
-                ended = outcomes(self.simulator, last.parameters[waiting], self.executor)
-                with closing(cast(Any, ended)):  # an interruption cancels what has not begun
-                    for k, outcome in ended:
-                        self._note(waiting[k : k + 1], outcome)
+                self._attempt(waiting)
         if self.rounds and not any(one.succeeded.any() for one in self.rounds):
             raise SimulatorFails(self._why_all_failed())
+
+    def _attempt(self, which: Array) -> None:
+        last = self.rounds[-1]
+        self._record({"begun": which})
+        try:
+            if self.executor is None:
+                self._note(which, self.simulator(last.parameters[which]))
+            else:
+                run_side_by_side(
+                    self.simulator,
+                    {k: last.parameters[k] for k in which},
+                    self.executor,
+                    lambda k, outcome: self._note(np.array([k]), outcome),
+                    patient=self.journal is not None,
+                )
+        except WorkersLost:
+            self._record({"begun": which})
+            raise
+        except KeyboardInterrupt:
+            self._record({"excused": which})
+            raise
 
     def _in_one_call(self) -> bool:
         plain = self.simulator.vectorized and self.simulator.timeout is None and self.executor is None
@@ -124,6 +148,11 @@ class Archive:
             self.rounds.append(Round(points, block.pop("parameters"), block, empty))
             return
         last = self.rounds[-1]
+        if "begun" in block or "excused" in block:
+            which = block.get("begun", block.get("excused", np.zeros(0))).tolist()
+            strikes = _SUSPECT if len(which) == 1 else 1
+            last.strikes.update(dict.fromkeys(which, strikes if "begun" in block else -strikes))
+            return
         last.causes.update(zip(block["which"].tolist(), json.loads(block["causes"].tobytes())))
         last.spent = bool(block.get("spent", False))
         if "outputs" in block:

@@ -57,12 +57,10 @@ def _why_gaussian(prior: Prior, runs: int, localized: bool) -> str:
 def _check_gaussian(prior: Prior, misfit: Misfit, runs: int, members: int | None, why: str) -> None:
     if misfit.sizes.names:
         raise ValueError(f"error_size needs an emulator, which cannot be used here. {why}")
-    if isinstance(prior, Sampled):
-        if members not in (None, len(prior.members)):
-            raise ValueError(
-                f"members is {members}, but the Gaussian flow moves the prior's own members. {why}"
-            )
-        members = len(prior.members)
+    if isinstance(prior, Sampled) and (members or 0) > len(prior.members):
+        raise ValueError(
+            f"members is {members}, but the Gaussian flow moves the prior's own {len(prior.members)}. {why}"
+        )
     if members is not None and runs < LEAST_CALLS * members:
         raise ValueError(
             f"runs is {runs}, and the Gaussian flow needs at least {LEAST_CALLS} for each of its {members} "
@@ -148,8 +146,8 @@ def calibrate(
     """Find the posterior of a simulator's parameters, from a few hundred runs.
 
     It fits an emulator to all runs so far, samples the emulator's posterior with a Langevin flow, and runs
-    the simulator on some of the draws, in rounds. It stops when a round's runs confirm the emulator that had
-    not seen them. With more than 200 parameters, under three runs for each, or a prior with too few members
+    the simulator on some of the draws, in rounds. It stops when new runs confirm the emulator that had not
+    seen them. With more than 200 parameters, under three runs for each, or a prior with too few members
     to span them, it uses `GaussianVFP` instead, and the result says so.
 
     Parameters
@@ -182,12 +180,13 @@ def calibrate(
         programs are only left behind, so give a subprocess its own time limit.
     checkpoint : str or path, optional
         A file that keeps each run as it ends. The same call goes on from it, also with more `runs`. It
-        notices another prior, law or function, but not a change inside the function.
+        notices another prior or law, and a function of another name, but not a change inside the function.
     progress : bool, optional
         Show a progress bar. By default it is shown on a terminal.
     members : int, optional
         The number of draws in the result. By default 2000, or down to 500 if there are over 2,500 values.
-        The Gaussian flow moves a prior's own members, or by default an eighth of `runs`.
+        The Gaussian flow by default moves an eighth of `runs`, or all of a prior's own members if there are
+        three runs for each.
     localization : Localization, optional
         The positions of the parameters. With it, the Gaussian flow is used.
     coords : array_like of shape (values,) or (values, axes), optional

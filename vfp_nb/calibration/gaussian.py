@@ -72,10 +72,14 @@ class GaussianRoute:
     def _first_members(self) -> Array:
         if self.archive.rounds:
             return self.archive.rounds[0].points
-        if isinstance(self.prior, Sampled):
-            return self.prior.members
-        count = self.members or max(self.archive.budget // _CALLS, 2)
-        return stratified(count, self.prior.size, np.random.default_rng([self.seed, 0]))
+        rng = np.random.default_rng([self.seed, 0])
+        count = self.members or self.archive.budget // _CALLS
+        if not isinstance(self.prior, Sampled):
+            return stratified(count, self.prior.size, rng)
+        own = self.prior.members
+        if self.members is None and LEAST_CALLS * len(own) <= self.archive.budget:
+            return own
+        return own[np.sort(rng.choice(len(own), count, replace=False))]
 
     def _parameters(self, members: Array) -> Array:
         return members if isinstance(self.prior, Sampled) else self.prior.parameters(members)

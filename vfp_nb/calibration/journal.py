@@ -20,7 +20,8 @@ from ..cycling.checkpoint import refusal
 from ..cycling.checkpoint_file import Block, CheckpointFile, Damaged, open_locked
 
 # %% ../../nbs/api/calibration/journal.ipynb #3e6366d1
-_SIGNATURE = b"vfp_nb calibration 1\n"
+_SIGNATURE = b"vfp_nb calibration 2\n"
+_EARLIER_SIGNATURE = b"vfp_nb calibration 1\n"
 
 
 def encoded(value: object) -> Array:
@@ -51,6 +52,8 @@ class Journal:
             self._state = self._records.state()
             self.blocks = list(self._records.history())
             header = self._header_for(identity)
+            self._file.seek(0)
+            self._file.write(_SIGNATURE)
         except Damaged as error:
             self.close()
             raise ValueError(
@@ -66,9 +69,9 @@ class Journal:
         found = re.match(rb"vfp_nb calibration ([0-9]+)\n", file.read(32) or b"")
         if found is None:
             raise ValueError(f"{self.path} is not a calibration's checkpoint. Choose another path.")
-        if found[0] != _SIGNATURE:
+        if found[0] not in (_SIGNATURE, _EARLIER_SIGNATURE):
             raise ValueError(
-                f"{self.path} has format version {int(found[1])}; this release reads 1. Upgrade vfp_nb."
+                f"{self.path} has format version {int(found[1])}; this release reads 1 and 2. Upgrade vfp_nb."
             )
         return CheckpointFile(file, len(_SIGNATURE))
 

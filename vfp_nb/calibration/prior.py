@@ -5,7 +5,6 @@ __all__ = ['REACH', 'Prior', 'is_distribution', 'marginal', 'Independent', 'Samp
            'stratified']
 
 # %% ../../nbs/api/calibration/prior.ipynb #2c96f8ae
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from ..core.validation import as_ensemble, as_floats
 
 # %% ../../nbs/api/calibration/prior.ipynb #4fa3f425
 REACH = 8.0  # in z; further out, a probability rounds to 1
+_BEYOND = 0.1  # the share of a posterior that may lie where the prior is not known
 
 
 @runtime_checkable
@@ -94,14 +94,20 @@ class Independent:
     def parameters(self, z: Array) -> Array:
         return np.column_stack([mapping(column) for mapping, column in zip(self.marginals, z.T)])
 
-    def doubt(self, parameters: Array) -> str:
-        return ""
+    def doubt(self, z: Array) -> str:
+        """Why a posterior with these coordinates is not to be believed, or nothing."""
+        shares = np.mean(np.abs(z) > REACH - 0.1, axis=0)
+        if shares.max() < _BEYOND:
+            return ""
+        return (
+            f"The values lead {self.names[shares.argmax()]!r} into the last 1e-15 of its prior, which is "
+            "as far as it can go. Check the units and the law, and widen that prior."
+        )
 
 # %% ../../nbs/api/calibration/prior.ipynb #a25f9df5
 _CHANCE = 1e-3  # of taking a Gaussian ensemble for something else
 _LEAST_TESTED = 20  # members; fewer show no shape
 _MOST_TESTED = 2000  # beyond this, the tests find departures that are too small to matter
-_BEYOND = 0.1  # the share of a posterior that may lie outside the members' range
 
 
 class _Anamorphosis:
@@ -170,20 +176,19 @@ class Sampled:
         return normal
 
     @lazy
-    def _loadings(self) -> Array:
-        deviations = self._normal - self._normal.mean(axis=0)
+    def _coordinates(self) -> Array:
+        """Of the members."""
         coordinates = span(self._normal)
-        if coordinates.shape[1] == deviations.shape[1]:  # then turn them to lie nearest the parameters
+        if coordinates.shape[1] == self._normal.shape[1]:  # then turn them to lie nearest the parameters
+            deviations = self._normal - self._normal.mean(axis=0)
             left, _, right = np.linalg.svd(coordinates.T @ (deviations / deviations.std(axis=0)))
             coordinates = coordinates @ left @ right
-        coordinates = coordinates * np.sqrt(len(deviations) - 1)
-        if _is_curved(coordinates):
-            warnings.warn(
-                "The prior's members lie along a curve or in clusters. Only each parameter's own shape and "
-                "their correlations are kept. Choose parameters that are independent, if you can.",
-                stacklevel=2,
-            )
-        loadings = coordinates.T @ deviations / (len(deviations) - 1)
+        return np.asarray(coordinates * np.sqrt(len(coordinates) - 1))
+
+    @lazy
+    def _loadings(self) -> Array:
+        deviations = self._normal - self._normal.mean(axis=0)
+        loadings = self._coordinates.T @ deviations / (len(deviations) - 1)
         return np.asarray(loadings * varying(self.members))
 
     def parameters(self, z: Array) -> Array:
@@ -193,7 +198,13 @@ class Sampled:
             found[:, k] = curve(found[:, k])
         return np.asarray(found)
 
-    def doubt(self, parameters: Array) -> str:
+    def doubt(self, z: Array) -> str:
+        if _is_curved(self._coordinates):
+            return (
+                "The prior's members lie along a curve or in clusters, and only each parameter's own shape "
+                "and their correlations were kept. Choose parameters that are independent under the prior."
+            )
+        parameters = self.parameters(z)
         for k in self._curves:
             low = self.members[:, k].min()
             high = self.members[:, k].max()
@@ -214,6 +225,7 @@ def _normal_scores(column: Array) -> Array:
 
 # %% ../../nbs/api/calibration/prior.ipynb #30d57c69
 Prior = Independent | Sampled
+_LEAST_DRAWS = 6  # fewer are more likely bounds, or a guess and its bounds
 
 
 @runtime_checkable
@@ -228,12 +240,22 @@ def require_distinct(names: Sequence[str]) -> None:
         raise ValueError(f"Two unknowns are called {repeated[0]!r}. Give each its own name.")
 
 
+def _as_draws(given: Any) -> Array:
+    members = as_ensemble(given, least=1)
+    if len(members) < _LEAST_DRAWS:
+        raise ValueError(
+            f"The prior has shape {members.shape}; expected at least {_LEAST_DRAWS} draws, as rows. If these "
+            "are bounds, give {'name': stats.uniform(low, high - low), ...}."
+        )
+    return as_ensemble(members).astype(float)
+
+
 def as_prior(given: Mapping[str, object] | object) -> Prior:
     """A user's prior, checked."""
     if not offers(given, _Named):
         if is_distribution(given) or isinstance(given, list | tuple) and any(map(is_distribution, given)):
             raise ValueError("The prior's distributions need names, as in {'rate': stats.uniform(0, 2)}.")
-        members = as_ensemble(given).astype(float)  # type: ignore[arg-type]
+        members = _as_draws(given)
         return Sampled(tuple(f"x{k}" for k in range(members.shape[1])), members)
     entries = list(given.items())
     names = tuple(str(name) for name, _ in entries)
@@ -243,7 +265,7 @@ def as_prior(given: Mapping[str, object] | object) -> Prior:
     if not all(np.ndim(one) == 1 and len(one) > 2 for _, one in entries):  # a pair may mean bounds
         return Independent(names, tuple(marginal(name, one) for name, (_, one) in zip(names, entries)))
     columns = as_floats([np.asarray(one) for _, one in entries], "The prior's draws")
-    return Sampled(names, as_ensemble(columns.T).astype(float))
+    return Sampled(names, _as_draws(columns.T))
 
 
 def stratified(count: int, size: int, rng: np.random.Generator) -> Array:

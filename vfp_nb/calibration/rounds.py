@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .archive import Archive, Round
-from .checks import TOLERANCE, failing_region, rivals, tested
+from .checks import RULED_OUT, TOLERANCE, failing_region, rivals, tested
 from .emulator import Fit, fit_emulator
 from .misfit import Misfit
 from .prior import Prior, stratified
@@ -28,7 +28,9 @@ _FINAL_STEPS = (6, 30)
 _MOST_SAMPLES = 2  # in each half of the answer
 _LONG_TAIL = 6.0  # a kurtosis, twice the Gaussian's, above which a few particles decide the spread
 _KEPT_BY_FLATTENING = 0.6
-_EXPLORING = 0.1  # the share of a round for the earlier stages, and at most as much again for rivals
+_EXPLORING = 0.1  # the share of a round for each kind of scout, and at most for rivals
+_EDGE = 0.05  # the share of a posterior that lies below its edge
+_PASSES = 2  # rounds in a row, for an early stop
 _PATIENCE = 3  # rounds over which failures are counted, and progress is judged
 
 # The answer may differ from the tested cloud, and its two halves from each other, by this many spreads.
@@ -82,15 +84,16 @@ class Rounds:
             self._explore_prior()
             while self.archive.left:
                 fit = self._fit()
-                if tested(self._whole_rounds()[-1], self.misfit).passed:
-                    answer = self._sampled(fit)
-                    if not answer.reason or self._failing_region():
-                        return answer
+                if all(tested(one, self.misfit).passed for one in self._whole_rounds()[-_PASSES:]):
+                    cloud, objection = self._sampled(fit)
+                    if not objection or self._failing_region():  # which more runs would not mend
+                        return self._answer(fit, cloud, objection)
                 self._run_round(fit)
         except WorkersLost as error:
             self._lost = f"The executor stopped working ({error}). Go on from a checkpoint, with a new one."
         self._require_enough()
-        return self._sampled(self._fit())
+        fit = self._fit()
+        return self._answer(fit, *self._sampled(fit))
 
     # The runs.
 
@@ -122,21 +125,40 @@ class Rounds:
         particles = max(_LEAST_PARTICLES, _PARTICLES_PER_UNKNOWN * self._size, 2 * count)
         *earlier, cloud = temper(target, particles, _SEARCH_STEPS, rng)
 
-        exploring = round(_EXPLORING * count) if earlier else 0
-        peaks = self._rivals(fit, cloud)[:exploring]
-        scouts = rng.permutation(np.vstack(earlier or [cloud]))[:exploring]
-        drawn = rng.permutation(np.unique(cloud, axis=0))[: count - len(peaks) - len(scouts)]
+        heights = target.log_density(cloud) / flattening
+        weights = normalized((1 - flattening) * heights)
+        edge = np.quantile(heights, _EDGE, weights=weights, method="inverted_cdf")
 
-        weights = normalized(target.log_density(cloud) * (1 - flattening) / flattening)
-        mean = weights @ cloud
-        notes = {"cloud": cloud, "trust": fit.trust}
+        each = max(round(_EXPLORING * count), 1)
+        others = self._rivals(fit, cloud)[:each]
+        if earlier:
+            wider = rng.permutation(np.unique(np.vstack(earlier), axis=0))
+            frontier = self._frontier(target, wider[each : each + particles], edge)
+            others = np.vstack([others, wider[:each], frontier[:each]])
+        others = others[: count // 3]
+        drawn = rng.permutation(np.unique(cloud, axis=0))[: count - len(others)]
+        points = np.vstack([drawn, others])
+
+        notes = {"cloud": cloud, "trust": fit.trust, "drawn": np.array(len(drawn))}
         if target.power == 1:
-            notes["levels"] = target.likelihood(drawn)[0]
+            notes["levels"] = target.likelihood(points)[0]
             notes["flattening"] = np.array(flattening)
             notes["anchor"] = fit.anchor
-            notes["mean"] = mean
-            notes["std"] = np.sqrt(weights @ (cloud - mean) ** 2) + 1e-300
-        self._run(np.vstack([drawn, peaks, scouts]), notes)
+            notes["edge"] = np.array(edge)
+            notes["mean"] = weights @ cloud
+            notes["std"] = np.sqrt(weights @ (cloud - notes["mean"]) ** 2) + 1e-300
+        self._run(points, notes)
+
+    def _frontier(self, target: Emulated, candidates: Array, edge: float) -> Array:
+        """The candidates that the emulator rules out, and that the outputs of the nearest run would not."""
+        fit = target.fit
+        points, outputs = self.archive.successes()
+        inputs = self.prior.size
+        nearest = fit.distances(candidates[:, :inputs], points[:, :inputs]).argmin(axis=1)
+        terms = self.misfit.terms(self.misfit.predicted(outputs[nearest]), candidates[:, inputs:], fit.anchor)
+        prior = -np.sum(candidates**2, axis=1) / 2
+        ruled_out = prior + target.likelihood(candidates)[0] < edge - RULED_OUT
+        return np.asarray(candidates[ruled_out & (prior + terms.logs @ fit.trust > edge)])
 
     # The emulator.
 
@@ -177,17 +199,19 @@ class Rounds:
                 break
         return halves, arrived
 
-    def _sampled(self, fit: Fit) -> Answer:
+    def _sampled(self, fit: Fit) -> tuple[Array, str]:
         halves, arrived = self._halves(fit)
         cloud = np.vstack([halves[0][: -(-self.members // 2)], halves[1][: self.members // 2]])
-        parameters = self.prior.parameters(cloud[:, : self.prior.size])
-        reason = self._objection(fit, halves, arrived)
+        return cloud, self._objection(fit, halves, arrived)
+
+    def _answer(self, fit: Fit, cloud: Array, objection: str) -> Answer:
+        z = cloud[:, : self.prior.size]
         return Answer(
-            parameters,
-            cloud[:, self.prior.size :],
-            self._predictions(fit, cloud[:, : self.prior.size]),
-            reason or self.prior.doubt(parameters),
-            tuple(tested(one, self.misfit).shift for one in self._whole_rounds()[1:]),
+            parameters=self.prior.parameters(z),
+            sizes=cloud[:, self.prior.size :],
+            predictions=self._predictions(fit, z),
+            reason=self.prior.doubt(z) or objection,
+            shifts=tuple(tested(one, self.misfit).shift for one in self._whole_rounds()[1:]),
         )
 
     def _predictions(self, fit: Fit, points: Array) -> Array:
@@ -202,8 +226,7 @@ class Rounds:
         return found
 
     def _failing_region(self) -> str:
-        recent = [one for one in self._whole_rounds()[-_PATIENCE:] if "levels" in one.notes]
-        return failing_region(recent, self.prior.names) if recent else ""
+        return failing_region(self._whole_rounds(), _PATIENCE, self.prior.names)
 
     def _objection(self, fit: Fit, halves: list[Array], arrived: bool) -> str:
         """Why the answer cannot be relied on, or nothing."""
@@ -211,8 +234,13 @@ class Rounds:
         cloud = np.vstack(halves)
         if failures := self._failing_region():
             return failures
-        if not tested(last, self.misfit).passed:
+        if not tested(last, self.misfit).agrees:
             return self._lost or self._advice()
+        if any(tested(one, self.misfit).missed for one in self._whole_rounds()[-_PASSES:]):
+            return self._lost or (
+                "A recent run fitted well where the emulator had ruled that out, so the answer may be too "
+                f"narrow. A kink or a threshold in the simulator can cause this. {_MORE}"
+            )
         if not arrived or _gap(*map(_moments, halves)) > _AGREEMENT:
             return (
                 "Two samples of the emulator's posterior disagree. It may have several modes, or a thin "
@@ -255,4 +283,4 @@ _MORE = "Raise runs; with a checkpoint, the runs so far are kept."
 
 def _is_drawn(runs: Round) -> Array:
     """Which runs were drawn from the cloud, and not sent to explore."""
-    return np.arange(len(runs.points)) < len(runs.notes.get("levels", runs.points))
+    return np.arange(len(runs.points)) < runs.notes.get("drawn", len(runs.points))

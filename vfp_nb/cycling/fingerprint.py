@@ -127,7 +127,11 @@ def _wrappers(value: object) -> Iterator[object]:
 
 def function_digest(function: object) -> str:
     """A fingerprint of a function's name, and of the settings that are bound to it."""
-    return digest([function, list(_wrappers(function))])
+    parts: list[object] = [function, list(_wrappers(function))]
+    if inspect.isfunction(function) and function.__name__ == "<lambda>":  # which all have that name
+        code = function.__code__
+        parts += [code.co_names, code.co_freevars, [one for one in code.co_consts if _is_setting(one)]]
+    return digest(parts)
 
 # %% ../../nbs/api/cycling/fingerprint.ipynb #7d634959
 WRAPPERS = ("the model's wrappers", "the arguments of the method's functions")
