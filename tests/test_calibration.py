@@ -258,6 +258,20 @@ def test_both_modes_get_their_weight(seed):
     assert_matches(found, *quadrature(lambda x: -((folded(x) - values) ** 2) / 0.02, PAIR.values(), 1200))
 
 
+@pytest.mark.parametrize("seed", [6, 11])
+def test_an_aliased_frequency_keeps_both_modes_or_does_not_converge(seed):
+    steps = np.arange(12)
+    prior = {"frequency": stats.uniform(0.2, 5.8), "amplitude": stats.lognorm(0.5)}
+    found = calibrate(
+        lambda x: x[:, 1:] * np.cos(x[:, :1] * steps),
+        prior,
+        np.cos(2 * steps),
+        vfp.GaussianError(std=0.2),
+        rng=seed,
+    )
+    assert not found.converged or abs(np.mean(found["frequency"] > np.pi) - 0.5) < 0.12
+
+
 def test_a_mode_that_the_sampler_misses_is_named(monkeypatch):
     from vfp_nb.calibration import rounds
 

@@ -66,7 +66,17 @@ def tested(runs: Round, misfit: Misfit) -> Test:
 
 # %% ../../nbs/api/calibration/checks.ipynb #c2d48bc6
 _CLIMBING_STEPS = 60
+_BULK = 0.8  # of a cloud; a mode with more than the rest gets enough runs to be tested
+_WITNESSES = 3  # the runs nearest a peak, whose left-out errors say how well it is known
+_SURE = 0.5  # in the log-density
 _NEGLIGIBLE = 0.1  # a mode's share of the mass, times its squared distance: it widens the answer by 5%
+
+
+def _bulk(cloud: Array) -> Extent:
+    """The extent of a cloud without its stragglers, which may be all that it has of a second mode."""
+    offsets = np.abs(cloud - np.median(cloud, axis=0))
+    farness = (offsets / (np.median(offsets, axis=0) + 1e-300)).max(axis=1)
+    return Extent(cloud[farness <= np.quantile(farness, _BULK)])
 
 
 def _peak(target: Emulated, start: Array, scale: Array) -> Array:
@@ -84,7 +94,8 @@ def rivals(target: Emulated, cloud: Array, points: Array, predicted: Array, misf
     """The peaks outside the cloud that may matter, highest first. `target` is the whole posterior."""
     fit = target.fit
     inputs = len(fit.form.centre)
-    extent = Extent(cloud)
+    whole = Extent(cloud)
+    bulk = _bulk(cloud)
 
     def level(some: Array, predictions: Array) -> Array:
         return np.asarray(misfit.terms(predictions, some[:, inputs:], fit.anchor).logs @ fit.trust)
@@ -92,14 +103,17 @@ def rivals(target: Emulated, cloud: Array, points: Array, predicted: Array, misf
     heights = level(points, predicted) - np.sum(points**2, axis=1) / 2
     top = target.log_density(cloud).max()
     found: list[tuple[float, Array]] = []
-    for start in summits(points, heights, fit.form.stretch, extent)[0]:
+    for start in summits(points, heights, fit.form.stretch, bulk)[0]:
         peak = _peak(target, points[start], cloud.std(axis=0))[None]
-        distance = extent.squared_distance(peak[0])
-        known = any(extent.squared_distance(extent.mean + peak[0] - other) < 1 for _, other in found)
-        if known or not distance > extent.edge:
+        distance = bulk.squared_distance(peak[0])
+        known = any(bulk.squared_distance(bulk.mean + peak[0] - other) < 1 for _, other in found)
+        if known or not distance > bulk.edge:
             continue
-        run = fit.distances(peak[:, :inputs], points[:, :inputs]).argmin(axis=1)
-        doubt = abs(level(peak, predicted[run]) - level(peak, fit.left_out(run)))[0]
+        runs = np.argsort(fit.distances(peak[:, :inputs], points[:, :inputs])[0])[:_WITNESSES]
+        here = np.repeat(peak, len(runs), axis=0)
+        doubt = np.abs(level(here, predicted[runs]) - level(here, fit.left_out(runs))).max()
+        if doubt < _SURE and whole.squared_distance(peak[0]) <= whole.edge:
+            continue  # a small mode that the cloud has, at its right height
         height = float(target.log_density(peak)[0])
         if height + doubt - top > np.log(_NEGLIGIBLE / distance):
             found.append((height, peak[0]))

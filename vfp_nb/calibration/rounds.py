@@ -29,6 +29,7 @@ _MOST_SAMPLES = 2  # in each half of the answer
 _LONG_TAIL = 6.0  # a kurtosis, twice the Gaussian's, above which a few particles decide the spread
 _KEPT_BY_FLATTENING = 0.6
 _EXPLORING = 0.1  # the share of a round for each kind of scout, and at most for rivals
+_AROUND_RIVALS = 3.0  # median deviations of the cloud, which is two of its widths
 _EDGE = 0.05  # the share of a posterior that lies below its edge
 _PASSES = 2  # rounds in a row, for an early stop
 _PATIENCE = 3  # rounds over which failures are counted, and progress is judged
@@ -130,7 +131,13 @@ class Rounds:
         edge = np.quantile(heights, _EDGE, weights=weights, method="inverted_cdf")
 
         each = max(round(_EXPLORING * count), 1)
-        others = self._rivals(fit, cloud)[:each]
+        others = self._rivals(fit, cloud)
+        if len(others):  # runs on the peak itself would only confirm the spline's own bump
+            others = np.resize(others, (each, self._size))
+            spread = np.median(np.abs(cloud - np.median(cloud, axis=0)), axis=0)
+            others = others + _AROUND_RIVALS * spread * rng.standard_normal(others.shape) / np.sqrt(
+                self._size
+            )
         if earlier:
             wider = rng.permutation(np.unique(np.vstack(earlier), axis=0))
             frontier = self._frontier(target, wider[each : each + particles], edge)
@@ -250,7 +257,7 @@ class Rounds:
             values = self.prior.parameters(peaks[:1, : self.prior.size])[0]
             place = ", ".join(f"{name}={value:.4g}" for name, value in zip(self.prior.names[:8], values))
             return (
-                f"There may be another mode near {place}, which the answer leaves out. Raise runs, or "
+                f"There may be another mode near {place}, which the answer may underrate. Raise runs, or "
                 "calibrate again with a prior around it."
             )
         if _gap(_moments(cloud), (last.notes["mean"], last.notes["std"])) > _AGREEMENT:

@@ -74,6 +74,7 @@ class Emulated:
 
 # %% ../../nbs/api/calibration/tempering.ipynb #3f729edb
 _KEPT = 0.5  # the effective share of the particles after each stage's weights
+_STEPS_PER_JUMP = 2
 _MOST_STAGES = 200  # each gains about half a nat, so this allows a posterior of 1e-40 of the prior's volume
 
 
@@ -89,12 +90,23 @@ def _resampled(particles: Array, weights: Array, rng: np.random.Generator) -> Ar
     return np.asarray(particles[rng.permutation(chosen)])
 
 
+def _jumped(target: Emulated, particles: Array, rng: np.random.Generator) -> Array:
+    """A Metropolis step whose proposal is as likely as its reverse."""
+    first, second = rng.integers(len(particles), size=(2, len(particles)))
+    before = target.log_density(particles)
+    proposed = particles + (particles[first] - particles[second])
+    accepted = -rng.standard_exponential(len(particles)) < target.log_density(proposed) - before
+    return np.where(accepted[:, None], proposed, particles)
+
+
 def _moved(target: Emulated, particles: Array, steps: int, rng: np.random.Generator) -> Array:
     noise = Diffusion(2**0.5, "posterior")
     flow = Flow(target, sample_covariance, sample_covariance(particles), None, Langevin(), noise)
     with np.errstate(all="ignore"):  # trial steps may overflow, and are then refused
         for cloud in islice(Metropolis().steps(Cloud(flow, particles), rng), steps):
             particles = cloud.particles
+        for _ in range(steps // _STEPS_PER_JUMP):
+            particles = _jumped(target, particles, rng)
     return particles
 
 
