@@ -208,6 +208,7 @@ book:
         - api/tables/qualifiers.ipynb
         - api/tables/headers.ipynb
         - api/tables/measures.ipynb
+        - api/tables/labels.ipynb
         - api/tables/dates.ipynb
         - api/tables/columns.ipynb
         - api/tables/checks.ipynb

@@ -75,7 +75,7 @@ def test_variants_read_as_the_clean_table(tmp_path, name):
         (CLEAN.replace("10.5", "#VALUE!"), "line 2: lat is '#VALUE!'"),
         (CLEAN.replace("10.5,-20.25", "####,####"), "line 2: lat is '####'"),
         (CLEAN.replace("1.5", "inf"), "line 2.*infinite"),
-        (CLEAN.replace("0.2,", "0,"), "line 2.*must be positive"),
+        (CLEAN.replace("0.2,", "-1,"), "line 2.*must be positive"),
         (CLEAN.replace("-3,170", "170,-3"), "line 3.*swapped"),
         (CLEAN[:-22], "line 3.*cut short"),
         (CLEAN.replace("1.5", "1,5"), "line 2.*separator"),

@@ -229,8 +229,8 @@ def _best(catalog: Catalog, role: str, dims: Collection[Hashable], listed: Colle
     return [name for name, rank in ranks.items() if rank == max(ranks.values())]
 
 
-def lat_lon_of(catalog: Catalog, name: str) -> tuple[str, str] | None:
-    """The names of a variable's latitude and longitude."""
+def lat_lon_of(catalog: Catalog, name: str, flag: str = "--coordinate") -> tuple[str, str] | None:
+    """The names of a variable's latitude and longitude. `flag` is the one that chooses others."""
     dims, listed = catalog.extent(name), catalog.attribute(name, "coordinates").split()
     lats, lons = (_best(catalog, role, dims, listed) for role in ("lat", "lon"))
     if not lats or not lons:
@@ -244,7 +244,7 @@ def lat_lon_of(catalog: Catalog, name: str) -> tuple[str, str] | None:
         ]:
             doubt(
                 f"Both {chosen} and {rivals[0]} could place {name}, and {lat} and {lon} are used. "
-                "Choose with --coordinate lat=NAME --coordinate lon=NAME."
+                f"Choose with {flag} lat=NAME {flag} lon=NAME."
             )
             break
     return lat, lon
@@ -303,15 +303,16 @@ def _time_variables(catalog: Catalog, name: str) -> tuple[str, str]:
         has_calendar = bool(catalog.attribute(one, "calendar"))
         return len(extent), valid(one), own, is_time(catalog.variables[one]), has_calendar
 
-    if named := fitting(catalog.named.get("time", [])):
-        return named[0], ""
+    named = fitting(catalog.named.get("time", []))
     clocks = [
         one for one in fitting(catalog.clocks) if len(catalog.extent(one)) < 2 or valid(one) or one in listed
     ]
-    if not clocks:
+    chosen = max(clocks, key=rank, default="")
+    if named and named[0] != chosen:
+        return named[0], ""
+    if not chosen:
         return "", ""
-    chosen = max(clocks, key=rank)
-    for other in clocks:
+    for other in [] if named else clocks:
         own = other in listed or other in catalog.variables[name].dims
         if own and catalog.remembered(("rivals", chosen, other), partial(_disagree, catalog, chosen, other)):
             doubt(

@@ -32,6 +32,7 @@ from vfp_nb.grids.levels import (
     by_thickness,
     fitted,
     kind_named,
+    with_true_sign,
 )
 from .missing import Land, Storage, land_of, with_gaps
 from .times import Times, is_time
@@ -122,7 +123,8 @@ class Vertical:
     @lazy
     def named(self) -> list[Levels]:
         names = self._own_grid_first(self.catalog.named.get("level", []))
-        found = filter(None, (self._fitted(by_field, name, named=True) for name in names))
+        read = filter(None, (self._fitted(by_field, name, named=True) for name in names))
+        found = (with_true_sign(self.catalog, one) for one in read)
         return [replace(one, scale=Scale()) if one.scale.kind == "number" else one for one in found]
 
     @lazy
@@ -245,7 +247,8 @@ def _vertical(catalog: Catalog, name: str, taken: Sequence[str]) -> Vertical | N
             f"{name} varies along {' and '.join(left)}, and only one can be its vertical. "
             "Select one entry from the prior, or name its time with --coordinate time=NAME."
         )
-    if left and re.fullmatch(r"(?i)(.*_)?time(_counter)?", left[0]):
+    timed = {dim for one in catalog.named.get("time", []) for dim in catalog.extent(one)}
+    if left and (left[0] in timed or re.fullmatch(r"(?i)(.*_)?time(_counter|_?steps?)?", left[0])):
         raise ValueError(
             f"{name} varies along {left[0]}, which has no dates. "
             "Give it a unit such as 'hours since "

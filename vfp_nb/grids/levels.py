@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['GRAVITY', 'Scale', 'rescaled', 'kind_named', 'scale_of', 'Levels', 'by_name', 'by_field', 'by_coordinate',
-           'by_thickness', 'fitted']
+           'with_true_sign', 'by_thickness', 'fitted']
 
 # %% ../../nbs/api/grids/levels.ipynb #bafe2e2b
 import re
@@ -101,7 +101,7 @@ def kind_named(name: str) -> str:
     """The kind of level that a name suggests."""
     patterns = {
         "sea pressure": "sea_?water_?pressure",
-        "depth": "depth|^g?dep[tuvw]?$",
+        "depth": "depth|^g?dep[tuvwh]?$|^deph_",
         "altitude": "^alt$|altitude|geopotential|above_(mean_)?sea",
         "height": "height|^hgt$",
         "pressure": "^pres|pressure|^plev|isobaric",
@@ -299,6 +299,15 @@ def by_coordinate(catalog: Catalog, name: str, dim: str) -> Levels:
             f"{name} seems to hold nominal levels. Name a field of true ones with --coordinate level=NAME."
         )
         levels = replace(levels, caution=caution)
+    return with_true_sign(catalog, levels)
+
+
+def with_true_sign(catalog: Catalog, levels: Levels) -> Levels:
+    """Depths or heights as their values show them to be, if the attribute `positive` says otherwise."""
+    name = levels.name.split("+")[0]
+    kind, units = levels.scale
+    low = np.nanmin(levels.values.values)
+    high = np.nanmax(levels.values.values)
     called = kind_named(catalog.attribute(name, "standard_name")) or kind_named(name)
     if called == "depth" and kind == "height" and low >= 0:
         caution = (

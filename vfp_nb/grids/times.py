@@ -192,7 +192,7 @@ def counted_from(values: Array, units: str, calendar: str) -> Array:
     unreadable = ValueError(f"The time unit is {units!r}; expected one such as 'days since 2000-01-01'.")
     if not (match := _SINCE.fullmatch(units)):
         raise unreadable
-    step, sign, start = match[1].lower(), match[2], match[3].upper()
+    step, sign, start = match[1].lower(), match[2], match[3].upper().replace(", ", " ")
     if short := re.fullmatch(r"(\d{1,4})(?:-(\d\d?))?(?:-(\d\d?))?([T _].*|Z)?", start):
         start = f"{int(short[1]):04}-{short[2] or 1}-{short[3] or 1}{short[4] or ''}"
     fields, zone = iso_fields([re.sub(r"(:\d\d(?:\.\d*)?) (\d\d?:\d\d)$", r"\1+\2", " ".join(start.split()))])

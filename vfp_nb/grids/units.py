@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from cf_units import Unit
 
 # %% ../../nbs/api/grids/units.ipynb #742f62d4
-_CELSIUS = r"(°|o|deg(rees?)?\.?)?[ _]?(c|celsius|centigrade)"
+_CELSIUS = r"(°|o|deg(rees?)?\.?)?[ _]?(c|cel[sc]ius|centigrade)"
 IPTS_68 = rf"({_CELSIUS}[,; ]+)?ip?ts[- ]?68([,; ]+{_CELSIUS})?"
 _SCALE = r"(its[- ]?90|ip?ts[- ]?68)[,; ]+"  # as Sea-Bird writes it before a unit
 _T68_PER_T90 = 1.00024  # of degrees Celsius in the sea, as in gsw.t90_from_t68
@@ -96,6 +96,7 @@ def _scaled_temperature(text: str) -> str | None:
 def parsed(text: str) -> "Unit | None":
     """The unit that `text` names, if it names one."""
     cf_units = require("cf_units", "io")
+    text = re.sub("[º˚]", "°", text)  # signs that look like that of degrees
     usual = (name for pattern, name in _SPELLINGS.items() if re.fullmatch(pattern, text, re.IGNORECASE))
     spelled = _EXACT.get(text) or _scaled_temperature(text) or next(usual, _in_lower_case(text))
     if match := _RUN_TOGETHER.fullmatch(spelled):  # such as kgm-2s-1

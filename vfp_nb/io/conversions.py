@@ -18,7 +18,15 @@ from ..grids.layout import Field, Layout
 from ..grids.levels import Scale, rescaled
 from ..grids.quantities import component_of, description_of, plain, quantity_of, turn_of, words_in
 from ..grids.stencils import stencil_of
-from ..grids.units import IPTS_68, conversion, converted, factor_through, ratio_kind, through_logarithm
+from vfp_nb.grids.units import (
+    IPTS_68,
+    conversion,
+    converted,
+    factor_through,
+    parsed,
+    ratio_kind,
+    through_logarithm,
+)
 from .matching import Rows, converted_rows
 from ..tables.measures import SHARES
 
@@ -118,6 +126,11 @@ def to_units(field: Field, rows: Rows, among: Array) -> None:
             doubt(
                 f"Errors in % are taken as shares of the value. If they are points of {field.name}, "
                 "pass --units value=%."
+            )
+        if rows.units_expected and not unit and parsed(target) is not None and not conversion(target, "1"):
+            doubt(
+                f"{rows.given[own[0]]} has no unit, and is taken to be in {target} like {field.name}. "
+                "Give its unit with --units value=UNIT."
             )
         if not target and unit:
             doubt(f"{field.name} has no unit, and is taken to be in {unit} like the table. Give it one.")

@@ -32,7 +32,10 @@ class Rows:
     """A table's rows, with the fate of each so far."""
 
     def __init__(self, table: object) -> None:
-        self.frame: DataFrame = require("pandas", "io").DataFrame(table).copy()
+        pandas = require("pandas", "io")
+        self.frame: DataFrame = pandas.DataFrame(table).copy()
+        said = table.attrs if isinstance(table, pandas.DataFrame) else {}
+        self.units_expected = bool(said.get("units_expected"))  # as in a file that describes itself
         self.levels_ignored = False  # whether the user has said that rows of any level are meant
         if absent := [name for name in ("lat", "lon", "value") if name not in self.frame]:
             raise ValueError(

@@ -14,7 +14,7 @@ from ..core.ensemble import Array
 from ..core.runtime import require
 from ..grids.doubts import doubt
 from ..grids.interpolation import Stencil
-from ..grids.layout import Field, Layout
+from ..grids.layout import COUNTS, Field, Layout, levels_for
 from ..grids.levels import Scale, rescaled
 from ..grids.meshes import Regular, Stations
 from ..grids.quantities import Component, component_of, words_in
@@ -24,8 +24,12 @@ from ..grids.units import conversion
 from .matching import Rows
 from .timing import moments_of
 from ..tables.laws import COUNTING
+from ..tables.unread import WEATHER
 
 # %% ../../nbs/api/io/placing.ipynb #05e9aa11
+_MOST = 0.5  # a smaller share of rows outside the levels is usual for profiles that go deeper than a model
+
+
 class Terms(NamedTuple):
     """Some terms in one field."""
 
@@ -49,10 +53,33 @@ class Terms(NamedTuple):
         )
 
 
+def _warn_of_scale(field: Field, rows: Rows, own: Array, scale: Scale, outside: Array) -> None:
+    """Warn if levels lack a unit that their file should give, or seem to count the other way."""
+    level = rows.level[own]
+    bare = rows.units_expected and not scale.units and scale.kind not in COUNTS
+    reversible = not scale.kind and outside.mean() > _MOST
+    if field.vertical is None or np.isnan(level).all() or not (bare or reversible):
+        return
+    levels = (None if scale.family else field.vertical.dimensionless(level)) or levels_for(
+        field.vertical, scale
+    )
+    if bare and levels.scale.units:
+        doubt(
+            f"The rows' levels have no unit, and are taken to be in {levels.scale.units} like {levels.name}. "
+            "Give theirs with --units level=UNIT."
+        )
+    if reversible and np.nanmedian(level) * np.nanmedian(levels.values.values) < 0:
+        doubt(
+            f"Most rows are outside the levels of {field.name}, which have the other sign. Say which way the "
+            "rows' levels count, as in --units 'level=m positive down'."
+        )
+
+
 def _stencil(field: Field, rows: Rows, own: Array, dates: Array | None, scale: Scale) -> Stencil:
     """The stencils of some rows at these dates. Rows that get none are dropped."""
     level = rows.level[own] if "level" in rows.frame else None
     stencil, reasons = stencil_of(field, rows.lat[own], rows.lon[own], level, dates, scale)
+    _warn_of_scale(field, rows, own, scale, reasons == REASONS.index("outside the prior's levels"))
     for code, reason in enumerate(REASONS[1:], 1):
         rows.drop(own[reasons == code], "missing" if reason.startswith("no ") else "outside", reason)
     return stencil
@@ -174,6 +201,8 @@ def placed(rows: Rows, layout: Layout) -> dict[str, Terms]:
 
 # %% ../../nbs/api/io/placing.ipynb #9ef7352d
 _PROFILE = 5  # different values at one place and time; a station may have a few sensors of one kind
+_READINGS = 5  # different pressures at one place; fewer may be standard levels, such as 925 and 1000 hPa
+_AT_STATIONS = (500, 1100)  # hPa, from the highest mountain stations to the strongest highs
 
 
 def _warn_of_profiles(field: Field, rows: Rows, own: Array) -> None:
@@ -196,6 +225,22 @@ def _warn_of_profiles(field: Field, rows: Rows, own: Array) -> None:
         )
 
 
+def _is_barometer(field: Field, rows: Rows, used: Array) -> bool:
+    """Whether the levels are pressures that vary as the weather does, and the field is near the ground."""
+    scales = [Scale(*one) for one, _ in rows.groups(used, "level_kind", "level_units")]
+    if len(scales) > 1 or scales[0].kind != "pressure" or scales[0].sea_pressure:
+        return False
+    if field.single_level and field.single_level[0].kind != "height above ground":
+        return False
+    factor = (conversion(scales[0].units or "hPa", "hPa") or (np.nan,))[0]
+    pressure = require("pandas", "io").Series(factor * rows.level[used])
+    places = [rows.lat[used], rows.lon[used]]
+    records = pressure.groupby(places).agg(["min", "max", "nunique"])
+    at_once = pressure.groupby([*places, rows.texts("time")[used]]).nunique().max()
+    like_weather = (records["nunique"] >= _READINGS) & (records["min"] > (1 - WEATHER) * records["max"])
+    return bool(at_once == 1 and like_weather.all() and pressure.between(*_AT_STATIONS).all())
+
+
 def warn_of_levels(field: Field, rows: Rows, used: Array) -> None:
     """Warn if a field with one level takes rows of others."""
     if field.vertical is not None:
@@ -214,7 +259,7 @@ def warn_of_levels(field: Field, rows: Rows, used: Array) -> None:
             or (np.abs(rescaled(rows.level[own], rows.lat[own], Scale(*theirs), scale) - level) > reach).any()
             for theirs, own in rows.groups(used, "level_kind", "level_units")
         )
-    if apart:
+    if apart and not _is_barometer(field, rows, used):
         doubt(
             f"{field.name} has one level, and rows of other levels are used for it. If that is meant, "
             "pass --column level=."

@@ -52,10 +52,12 @@ class Report:
         where = f" ({rows.index.name or 'row'} {_few(suspect)})" if suspect else ""
         rejected = f", {counts['rejected']} rejected by flags" if "rejected" in counts else ""
         repeated = f", {counts['repeated']} repeated" if "repeated" in counts else ""
+        left = int(np.sum(rows.get("reason") == "left out by --observes"))
+        repeated += f", {left} left out by --observes" * bool(left)
         lines = [
             f"state: {members} members, {size} values of {', '.join(map(str, self.variables))}",
             f"observations: {len(used)} used, {counts.get('missing', 0)} missing, "
-            f"{counts.get('outside', 0)} outside the domain, {len(suspect)} suspect{where}"
+            f"{counts.get('outside', 0) - left} outside the domain, {len(suspect)} suspect{where}"
             f"{rejected}{repeated}",
             *(f"not used: {one}" for one in _why_not(rows)),
             *(f"converted: {one}" for one in _conversions(used)),

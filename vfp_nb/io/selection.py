@@ -94,9 +94,9 @@ def drop_repeats(rows: Rows) -> None:
         repeats &= ~(undated & common) & ~recorded
         if recorded.any():
             doubt(
-                f"{rows.name(alike[recorded][0])} is identical to an earlier one "
-                f"({counted(recorded.sum(), 'row')} in all), but may be another reading, and counts. Give "
-                "the rows times, or remove repeats."
+                f"{rows.name(alike[recorded][0])} has no time, and is identical to an earlier one in the "
+                f"columns that are read ({counted(recorded.sum(), 'row')} in all). It may be another "
+                "reading, and counts. Give the rows times, or remove repeats."
             )
     rows.drop(alike[repeats], "repeated", "a repeat of an earlier row")
     rows.reason[first[repeats]] = "repeated in later rows, and counted once"

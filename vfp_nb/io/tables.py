@@ -28,11 +28,13 @@ from ..tables.dart import read_dart
 from ..tables.habits import ARGO, network_of
 from ..tables.headers import Cells, bare_name, cells_in, gathered
 from ..tables.ioda import ioda_rows
+from ..tables.labels import level_scale
 from ..tables.measures import SHARES
 from ..tables.notes import global_notes
 from ..tables.points import cf_rows
 from ..tables.sheets import parquet_cells, table_lines
 from ..tables.text import SENTINELS, Column, check_size
+from ..tables.unread import MISPLACING
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -165,6 +167,13 @@ def read_observations(
 def _name_unused(frame: "DataFrame", path: object, asked: Asked) -> None:
     unused = {name: kind for name, kind in frame.attrs["unused"].items() if not asked.ignores(name)}
     frame.attrs["unused"] = unused
+    for name, kind in unused.items():
+        if kind in MISPLACING:
+            doubt(
+                f"In {path}, the rows may be misplaced, since this is not used: {name} ({kind}). "
+                f"{MISPLACING[kind]} If it does not matter, pass --column ignore={shlex.quote(name)}."
+            )
+    unused = {name: kind for name, kind in unused.items() if kind not in MISPLACING}
     if listed := ", ".join(f"{name} ({kind})" for name, kind in unused.items()):
         doubt(
             f"In {path}, these may bear on the values and are not used: "
@@ -259,6 +268,7 @@ def _arrays(groups: Mapping[str, "Dataset"], asked: Asked) -> "DataFrame":
     frame = pandas.concat(frames, ignore_index=True)
     frame.index = pandas.RangeIndex(1, len(frame) + 1, name="row")
     frame.attrs["unused"] = unused
+    frame.attrs["units_expected"] = kind == "CF points"
     return frame
 
 
@@ -306,6 +316,9 @@ def _amended(frame: "DataFrame", asked: Asked) -> "DataFrame":
     names = {"value": "units", "error_std": "error_units", "level": "level_units"}
     stated = frame.get("error_units")
     frame = frame.assign(**{names[role]: unit for role, unit in asked.units.items() if role in names})
+    if "level" in asked.units:
+        kind, frame["level_units"] = level_scale("The level", {}, asked.units["level"].strip())
+        frame = frame.assign(level_kind=kind) if kind else frame
     if stated is not None and asked.units.get("error_std") == "1":  # shares have been multiplied out
         frame["error_units"] = stated.where(stated.isin(SHARES), "1")
     gaps = [float(word) for word in asked.missing if re.fullmatch(r"[+-]?\d+\.?\d*(e[+-]?\d+)?", word)]

@@ -4,6 +4,7 @@
 __all__ = ['Part', 'texts_of', 'spelt', 'joined', 'unit_of', 'dates_of', 'level_of', 'errors_of', 'flags_of', 'chosen', 'rows_of']
 
 # %% ../../nbs/api/tables/arrays.ipynb #6161089b
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias, cast
 
@@ -16,6 +17,7 @@ from ..grids.units import conversion, unit_text
 from .asked import Asked
 from .flags import Flags, rejections
 from .habits import Network
+from .labels import level_scale, unit_ending
 from .measures import standard_errors
 
 if TYPE_CHECKING:
@@ -60,18 +62,32 @@ def unit_of(variable: "Variable") -> str:
     return unit_text(variable.attrs.get("units", ""))
 
 
+def _unit_by_name(name: str, variable: "Variable") -> str:
+    """The unit at the end of a name, if the attributes have none. A letter such as k may be an index."""
+    ending = "" if "units" in variable.attrs else unit_ending(name)
+    return "" if ending.lower() in ("c", "f", "k") and not re.search(r"(?i)temp|sst|^t_", name) else ending
+
+
 def dates_of(variable: "Variable") -> "Variable":
     return type(variable)(variable.dims, iso_texts(Times.of(variable).fields()).reshape(variable.shape))
 
 
-def level_of(name: str, variable: "Variable") -> dict[str, Part]:
+def level_of(name: str, variable: "Variable", asked: Asked) -> dict[str, Part]:
+    """The columns for a vertical coordinate. Its unit holds even if its kind is not known."""
     if variable.dtype.kind not in "fiu":
         raise ValueError(f"{name} holds text; expected levels. Name others with --column level=NAME.")
     if variable.isnull().all():
         return {"level": variable}
-    scale = scale_of(name, variable)
-    kind = "" if scale.kind == "number" else scale.kind
-    return {"level": variable, "level_kind": kind, "level_units": scale.units if kind else ""}
+    unit = unit_of(variable) or _unit_by_name(name, variable)
+    labelled = variable.copy(deep=False)
+    labelled.attrs = {**variable.attrs, "units": unit}
+    kind = scale_of(name, labelled).kind
+    if kind == "number" or (not kind and conversion(unit, "1")):
+        return {"level": variable, "level_kind": "", "level_units": ""}
+    said, plain_unit = level_scale(name, variable.attrs, asked.units.get("level", unit))
+    if not kind or (kind == "height" and said in ("height above ground", "altitude")):
+        kind = said
+    return {"level": variable, "level_kind": kind, "level_units": plain_unit}
 
 
 def _spread(role: str, part: "Variable", value: "Variable") -> "Variable":
@@ -85,7 +101,7 @@ def errors_of(name: str, errors: "Variable", value: "Variable") -> dict[str, Par
     """Standard deviations and their unit, whatever the variable `name` holds."""
     if errors.dtype.kind not in "fiu":
         raise ValueError(f"{name} holds text; expected errors. Name others with --column error_std=NAME.")
-    unit = unit_of(errors)
+    unit = unit_of(errors) or _unit_by_name(name, errors)
     own = unit_of(value)
     numbers = _spread("error", errors, value).values / float(errors.attrs.get("standard_error_multiplier", 1))
     if unit and own and conversion(unit, "%") == (1, 0) and (factor := conversion(unit, own)):
@@ -136,4 +152,5 @@ def rows_of(name: str, value: "Variable", parts: Mapping[str, Part], network: Ne
             data[role] = column.astype(float) if column.dtype.kind in "fiu" else column
     attributes = network.completed(name, value.attrs)
     data.setdefault("standard_name", str(attributes.get("standard_name", "")).strip())
-    return require("pandas", "io").DataFrame(data).assign(units=unit_text(attributes.get("units", "")))
+    unit = unit_text(attributes.get("units", "")) or _unit_by_name(name, value)
+    return require("pandas", "io").DataFrame(data).assign(units=unit)

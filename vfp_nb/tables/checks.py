@@ -4,6 +4,7 @@
 __all__ = ['like_fill', 'check_rows']
 
 # %% ../../nbs/api/tables/checks.ipynb #3a38c360
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
@@ -54,6 +55,7 @@ _LEAST_CODES = (-90, 500)  # nearer to zero, a repeated extreme is often real: n
 _FAR = 5  # times as far from zero as any other value on its side, which a tail of real values seldom jumps
 _SHORT_FILLS = (-9, -9.9, -9.99, -9.999, -99, -99.9, -99.99)
 _MOST_CODES = 3  # a file has few codes for gaps; more numbers than this are a second group of values
+_IDENTIFIER = r"(?i)(station|site|cast|profile|event|vessel|ship|cruise|platform)_?(number|num|no|id|code)"
 
 
 def _nines_apart(values: Array) -> Array:
@@ -85,6 +87,8 @@ def _repeated_apart(values: Array) -> Array:
 def _check_values(frame: "DataFrame", counted: Array, variables: Mapping[str, Array]) -> None:
     values = frame.value.to_numpy(float)
     for name, rows in variables.items():
+        if re.fullmatch(_IDENTIFIER, name):  # which may be any number
+            continue
         own = rows[counted[rows]]
         apart = own[_nines_apart(values[own]) | _negative_nines(values[own]) | _repeated_apart(values[own])]
         for fill in dict.fromkeys(values[apart].tolist()):

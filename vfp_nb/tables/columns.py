@@ -15,13 +15,13 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.runtime import require
 from ..grids.doubts import doubt
-from ..grids.levels import kind_named
 from ..grids.units import conversion, counts_backward, parsed, unit_text
 from .asked import Asked
 from .dates import has_zone, times_in
 from .flags import Flags, flag_text, meanings_of, rejections, verdict
 from .habits import looked_up
 from .headers import DATE_PARTS, Cells
+from .labels import level_scale, unit_ending
 from .laws import SIDE_NAMES, sides_in, split_limits
 from .measures import method_in, names_instruments, standard_errors, time_method, without_notes
 from .notes import Note, own_notes
@@ -34,10 +34,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # %% ../../nbs/api/tables/columns.ipynb #1c07b49d
-_ENDING = r"(?i)[_ /](k?m|cm|mm|ft|h?pa|mb|mbar|dbar|deg_?[cf]|[ckf]|kts?|pct|%|rad"
-_ENDING += r"|°[cf]|celsius|fahrenheit|kelvin|knots|mph|kph|kmh|km/h|m/s|feet|inch|inches|cfs)$"
-
-
 def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
     """A column's unit as it is written, with any notes."""
     if (key := "error_std" if role == "error_variance" else role) in asked.units:
@@ -45,8 +41,8 @@ def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
     column = cells.columns[role]
     brackets = column.brackets
     known = [text for text in brackets if parsed(without_notes(text)) is not None]
-    ending = re.search(_ENDING, re.sub(r"(?i)([_ ](agl|a?msl|asl))? *([(\[].*)?$", "", column.name))
-    own = known[-1] if known else ending[1] if ending else ", ".join(brackets)
+    ending = unit_ending(cells.network.stem(column.name))
+    own = known[-1] if known else ending or ", ".join(brackets)
     own = "m" if own == "M" else own
     row = column.unit
     if row and parsed(own) is not None and parsed(row) is not None and conversion(own, row) != (1, 0):
@@ -139,43 +135,6 @@ def _degrees(cells: Cells, role: str, values: Array, asked: Asked) -> Array:
     return np.where([cell[-1:].isalpha() for cell in column.cells], values, -values)
 
 # %% ../../nbs/api/tables/columns.ipynb #3acd6c52
-_DATUM = r"(?i)\bbelow|\bagl|above ground|\b[ab]?m?sl\b|above (mean )?sea"
-
-
-def _scale(column: Column, unit: str) -> tuple[str, str]:
-    """The kind of a level and its unit, from a unit as it is written."""
-    standard = str(column.attributes.get("standard_name", ""))
-    kind = kind_named(standard) or kind_named(re.sub(r"[(\[].*", "", column.name))
-    name = "" if "pressure" in kind else " ".join(words_of(column.name))
-    if said := re.search(_DATUM, unit) or re.search(_DATUM, name):
-        word = said[0].lower()
-        kind = "depth" if word[0] == "b" else "height above ground" if "g" in word else "altitude"
-    if said := re.search(_DATUM, unit):
-        unit = re.split("[ ,]", unit[: said.start()])[0]
-    if re.fullmatch(r"(?i)1|#|(model )?levels?|index|number", unit):
-        return "index" if unit.lower() == "index" else "", ""
-    positive = str(column.attributes.get("positive", "")).lower()
-    if said := re.search(r"(?i)\bpositive (up|down)(wards?)?", unit):
-        positive = said[1].lower()
-        unit = unit.replace(said[0], "")
-    unit = without_notes(unit)
-    if unit and parsed(unit) is None:
-        doubt(
-            f"{column.name} is taken to be in the prior's unit, since {unit!r} is none. "
-            "Give one with --units level=UNIT."
-        )
-        unit = ""
-    if "pressure" not in kind and not conversion(unit or "m", "Pa"):
-        kind = (
-            "depth"
-            if positive == "down"
-            else "height"
-            if positive == "up" and kind in ("", "depth")
-            else kind
-        )
-    return kind, unit
-
-
 def _levels(cells: Cells, mark: str, asked: Asked) -> dict[str, object]:
     if "level" not in {*cells.columns, *asked.columns}:
         for one, column in cells.left("depth"):
@@ -191,7 +150,7 @@ def _levels(cells: Cells, mark: str, asked: Asked) -> dict[str, object]:
     units = kinds.copy()
     for unit in set(written.tolist()):
         own = written == unit
-        kinds[own], units[own] = _scale(level, unit)
+        kinds[own], units[own] = level_scale(level.name, level.attributes, unit)
     if cells.network.counts_levels:
         kinds[values > 0] = "model level"
         units[values > 0] = ""
@@ -211,8 +170,10 @@ def _errors(cells: Cells, values: Array, units: Array | str, mark: str, asked: A
         unit = "%"
         column = replace(column, cells=[cell.rstrip("% ") for cell in column.cells])
     errors = _numbers(cells, column, role, mark, asked)
-    if (wrong := (errors <= 0) & np.isfinite(values)).any():
-        raise column.error(wrong.argmax(), "but an error must be positive.")
+    if (wrong := (errors < 0) & np.isfinite(values)).any():
+        problem = "but an error must be positive. If it marks a gap, pass it to --missing."
+        raise column.error(wrong.argmax(), problem)
+    stated = errors > 0  # a zero is dropped when the rows are checked
     by_row = None if "error_std" in asked.units else cells.take("unit", role)
     written = _units_by_row(by_row, unit)
     description = "" if "error_std" in asked.units else str(column.attributes.get("long_name", ""))
@@ -224,7 +185,7 @@ def _errors(cells: Cells, values: Array, units: Array | str, mark: str, asked: A
             errors[own], found[own] = standard_errors(
                 name, errors[own], values[own], unit, own_unit, description
             )
-    if (wrong := (errors == 0) & (values == 0)).any():
+    if (wrong := stated & (errors == 0) & (values == 0)).any():
         raise column.error(wrong.argmax(), "a share of the value 0. Give absolute errors.")
     return {"error_std": errors} | ({"error_units": found} if found.any() else {})
 

@@ -212,11 +212,14 @@ def rejections(
     coded = [one.name for one in tests if "flag_masks" not in one.attributes]
     limits = [match for one in accept if (match := _LIMIT.fullmatch(one.strip()))]
     codes = {flag_text(one) for one in accept if not _LIMIT.fullmatch(one.strip())}
+    codes |= {""} if "empty" in codes else set()
     factorize = require("pandas", "io").factorize
     factors = [factorize(np.ravel(flags.values), use_na_sentinel=False) for flags in tests]
     spelt = [list(map(flag_text, distinct)) for _, distinct in factors]
     scores = [one.name for one, texts in zip(tests, spelt) if _is_score(one, set(texts), network)]
     for flags, (which, _), texts in zip(tests, factors, spelt):
+        if judged and flags.name in placing and not any(texts):  # never filled in
+            continue
         told = flags.name in coded or not coded
         limited = told and limits and (flags.name in scores or not scores)
         if limited:

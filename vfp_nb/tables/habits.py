@@ -43,6 +43,11 @@ class Network:
     depths: str = ""  # the variables whose heights are depths
     counts_levels: bool = False  # whether a positive level is a model's level number
     harmless: str = ""  # names that only look as if they bore on the values
+    endings: str = ""  # of names, that only look like units
+
+    def stem(self, name: str) -> str:
+        """A name without such an ending."""
+        return re.sub(f"({self.endings})$", "", name)
 
     def companions(self, value: str, names: Collection[str]) -> dict[str, list[str]]:
         """For each role, those of `names` that serve the value."""
@@ -242,9 +247,14 @@ TMY3 = Network(
 _LOCAL = {".*": "Times are in local standard time"}
 FLUXNET = Network(
     name="FLUXNET",
-    source="the description of the BASE product in AmeriFlux's package amerifluxr",
+    source="the README of AmeriFlux's FLUXNET data product, of 16 November 2021",
     marks=("TIMESTAMP_START", "TIMESTAMP_END"),
+    attributes={
+        rf"({root})(_F|_MDS|_ERA|_\d+)*": {"units": unit}
+        for root, unit in {"TA|TS": "degC", "VPD": "hPa", "PA": "kPa", "WS": "m/s"}.items()
+    },
     notes=_LOCAL,
+    endings="_F",  # for filled gaps, and not for Fahrenheit
 )
 ECCC = Network(
     name="ECCC",
@@ -254,7 +264,7 @@ ECCC = Network(
 )
 LCD = Network(
     name="Local Climatological Data",
-    source="NOAA's documentation of that product",
+    source="the general conventions in NOAA's Local Climatological Data (LCD) Dataset Documentation",
     marks=("REPORT_TYPE", "HourlyDryBulbTemperature"),
     notes=_LOCAL,
 )
@@ -266,21 +276,22 @@ CAMPBELL = Network(
 )
 GHCN_DAILY = Network(
     name="GHCN-Daily",
-    source="NOAA's readme.txt of that product",
+    source="the list of elements in NOAA's readme.txt of that product, as others quote it",
     marks=("STATION|ID", "DATE", "TMAX|TMIN|TAVG|ELEMENT|SNWD"),
-    notes={"TMAX|TMIN|TAVG|TOBS|PRCP|AWND|DATA_VALUE": "Values are in tenths, unless ordered in other units"},
+    notes={"TMAX|TMIN|TAVG|TOBS|PRCP|AWND|DATA_VALUE": "Temperatures, rain and wind are archived in tenths"},
 )
 GSOD = Network(
     name="GSOD",
-    source="NOAA's readme.txt of the Global Surface Summary of the Day",
+    source="NOAA's readme.txt of the Global Surface Summary of the Day, of 28 October 2020",
     marks=("FRSHTT",),
     attributes={
         "TEMP|DEWP|MAX|MIN": {"units": "degF"},
         "WDSP|MXSPD|GUST": {"units": "knot"},
         "PRCP|SNDP": {"units": "inch"},
-        "SLP": {"units": "hPa"},
+        "SLP|STP": {"units": "hPa"},
+        "VISIB": {"units": "mile"},
     },
-    gaps={"TEMP|DEWP|MAX|MIN|SLP": (9999.9,), "WDSP|MXSPD|GUST|SNDP|VISIB": (999.9,), "PRCP": (99.99,)},
+    gaps={"TEMP|DEWP|MAX|MIN|SLP|STP": (9999.9,), "WDSP|MXSPD|GUST|SNDP|VISIB": (999.9,), "PRCP": (99.99,)},
 )
 IODA = Network(
     name="IODA",

@@ -121,7 +121,7 @@ def ioda_rows(datasets: Mapping[str, "Dataset"], asked: Asked) -> list["DataFram
     if "time" in found:
         shared["time"] = dates_of(found["time"])
     if "level" in found:
-        shared |= level_of(places["level"][1], found["level"])
+        shared |= level_of(places["level"][1], found["level"], asked)
     group, level = places.get("level", ("", ""))
     level = level if group == "ObsValue" else ""
     names = [name for name, one in groups["ObsValue"].items() if one.dtype.kind == "f" and name != level]

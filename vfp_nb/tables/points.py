@@ -13,9 +13,9 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.runtime import require
 from ..grids.coordinates import Catalog, in_degrees, is_clock, lat_lon_of, times_of
-from ..grids.doubts import doubts
+from ..grids.doubts import doubt, doubts
 from ..grids.levels import scale_of
-from ..grids.missing import RANGES, Storage, with_gaps
+from ..grids.missing import RANGES, Storage, numbers_in, with_gaps
 from ..grids.times import Times, in_utc, is_time, iso_texts, seconds_of
 from ..grids.units import conversion
 from vfp_nb.tables.arrays import (
@@ -47,7 +47,16 @@ from vfp_nb.tables.qualifiers import (
 )
 from .statements import Reading, unheeded
 from .text import Column, local_fields
-from .unread import coordinate_of, is_open, is_vertical, likely_role, matters
+from vfp_nb.tables.unread import (
+    BARE_DIMENSION,
+    FINER_TIME,
+    OTHER_POSITION,
+    coordinate_of,
+    is_open,
+    is_vertical,
+    likely_role,
+    matters,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -138,6 +147,9 @@ def _error_names(catalog: Catalog, name: str, found: list[Qualifier]) -> list[st
     return sorted(dict.fromkeys(standard + called), key=lambda one: "total" not in one.lower())
 
 # %% ../../nbs/api/tables/points.ipynb #f4bc3742
+_OWN_TIME = "((pixel|pix|obs|observation|measurement|scan|fov|level|flight|elapsed|utc) )?time( utc)?"
+
+
 def _seconds(catalog: Catalog, clock: str) -> Array | None:
     """A clock's seconds from 1970, if it can be read."""
     try:
@@ -165,6 +177,8 @@ def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
             f"{absent[0]} has no unit that says from when it counts. Give one, as in "
             "--units 'time=days since 2000-01-01', or name another time."
         )
+    if apart := [one for one in catalog.named.get("time", []) if one not in (*fitting, name)]:
+        doubt(f"{apart[0]} has dimensions that {name} lacks, and does not date it. See --column time=NAME.")
     try:
         found = times_of(catalog, name)
         if found is None and len(clocks) == 1:  # a time for each pixel that nothing declares as such
@@ -179,7 +193,8 @@ def _clock(catalog: Catalog, name: str) -> tuple[str, "Variable", str] | None:
     same = [one for one in clocks if set(catalog.extent(one)) == set(dims)]
     read = {one: counts for one in same if (counts := _seconds(catalog, one)) is not None}
     same = sorted(read, key=lambda one: not np.array_equal(read[one], times.seconds, True))
-    return [*catalog.named.get("time", []), *same, "time"][0], seconds, times.calendar
+    named = [one for one in catalog.named.get("time", []) if one not in apart]
+    return [*named, *same, "time"][0], seconds, times.calendar
 
 
 def _spans(catalog: Catalog, clock: str) -> tuple["Variable", "Variable"] | None:
@@ -201,7 +216,10 @@ def _finer_clocks(catalog: Catalog, name: str, time: Part) -> list[str]:
     clocks = [
         one
         for one in catalog.fitting(catalog.extent(name))
-        if is_clock(catalog, one) and one not in catalog.bounds
+        if one not in (name, *catalog.bounds)
+        and (
+            is_clock(catalog, one) or (time is not None and re.fullmatch(_OWN_TIME, " ".join(words_of(one))))
+        )
     ]
     return [one for one in clocks if len(catalog.extent(one)) > reach]
 
@@ -296,7 +314,7 @@ def _are_of_others(catalog: Catalog, name: str, levels: list[str]) -> bool:
 
 
 def _levels(
-    catalog: Catalog, name: str, offsets: list[str]
+    catalog: Catalog, name: str, offsets: list[str], asked: Asked
 ) -> tuple[str | None, dict[str, Part], dict[str, str]]:
     """The name of a variable's level, the columns for it, and the vertical coordinates left unused."""
     levels = [one for one in _level_names(catalog, name) if one not in offsets]
@@ -312,9 +330,46 @@ def _levels(
     left = [one for one in left if not set(catalog.extent(one)) <= set(values.dims)]
     if "level" not in catalog.named:
         left += [one for one in levels[1:] if _is_rival(catalog, one, level)]
-    return level, level_of(level, values), dict.fromkeys(left, "further vertical coordinate")
+    return level, level_of(level, values, asked), dict.fromkeys(left, "further vertical coordinate")
 
 # %% ../../nbs/api/tables/points.ipynb #f8d7c787
+_SAME_PLACE = 0.1  # degrees, which allows for a position that was rounded or smoothed
+_OF_NO_PLACE = r"\b(err|error|uncertainty|std|qc|flag|delta|offset|bounds|bnds|corners?|sun|solar|mag\w*)\b"
+
+
+def _pairs_by_name(catalog: Catalog, names: list[str]) -> list[tuple[str, str]]:
+    """The latitudes and longitudes among some variables, whose names differ in that word alone."""
+    numeric = [one for one in names if catalog.variables[one].dtype.kind in "fiu"]
+    spelt = {" ".join(words_of(one)): one for one in numeric if one not in catalog.bounds}
+    found = []
+    for words, lat in spelt.items():
+        for stem, other in (("latitude", "longitude"), ("lat", "lon"), ("lat", "long"), ("lats", "lons")):
+            lon = spelt.get(re.sub(rf"\b{stem}\b", other, words), lat)
+            if lon != lat and not re.search(_OF_NO_PLACE, words):
+                found.append((lat, lon))
+    return found
+
+
+def _other_positions(catalog: Catalog, used: Mapping[str, str]) -> list[str]:
+    """The latitudes of the pairs that may place a variable better than the one that is used."""
+    name = used["value"]
+    if "lat" in catalog.named:
+        return []
+    reach = set(catalog.extent(used["lat"]))
+    declared = used["lat"] in catalog.attribute(name, "coordinates").split()
+    found = []
+    for pair in _pairs_by_name(catalog, catalog.fitting(catalog.extent(name))):
+        own = set(catalog.extent(pair[0]))
+        judged = declared or pair[0] in catalog.places("lat")  # among equals, when the position was chosen
+        if name in pair or not (own > reach or (own == reach and not judged)):
+            continue
+        for role, other in zip(("lat", "lon"), pair):
+            places = catalog.read(other).astype(float)
+            gap = (places.where(abs(places) <= 360) - catalog.read(used[role]) + 180) % 360 - 180
+            found += [pair[0]] if (abs(gap) > _SAME_PLACE).any() else []
+    return found
+
+
 def _bare_dimensions(catalog: Catalog, name: str, parts: Mapping[str, Part], asked: Asked) -> list[str]:
     placing = (parts.get(role) for role in ("lat", "lon", "time", "level"))
     covered = {dim for one in placing if one is not None and not isinstance(one, str) for dim in one.dims}
@@ -349,6 +404,17 @@ def _served(catalog: Catalog, name: str, asked: Asked, network: Network) -> dict
 
 def _is_empty(catalog: Catalog, name: str) -> bool:
     return catalog.variables[name].dtype.kind in "fiu" and bool(catalog.read(name).isnull().all())
+
+
+def _odd_attributes(catalog: Catalog, name: str) -> dict[str, str]:
+    """The attributes that are not applied, less the fills that no number which was read equals."""
+    variable = catalog.variables[name]
+    attributes = dict(variable.attrs)
+    for key, said in variable.attrs.items():
+        if "fill" in key.lower() and variable.dtype.kind in "fiu" and len(fills := numbers_in(said)):
+            occurs = np.isin(catalog.read(name).values.astype("f4"), fills.astype("f4")).any()
+            attributes[key] = said if occurs or "scale_factor" in variable.encoding else ""
+    return odd_attributes(name, attributes)
 
 
 def _beyond_range(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame") -> dict[str, str]:
@@ -396,7 +462,7 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
         used |= {"time": clock} if clock else {}
     vertical: dict[str, str] = {}
     if asked.columns.get("level") != "":
-        level, levels, vertical = _levels(catalog, name, served.get("level_offset", []))
+        level, levels, vertical = _levels(catalog, name, served.get("level_offset", []), asked)
         parts |= levels
         used |= {"level": level} if level else {}
     found = _qualifiers(catalog, used, network)
@@ -421,16 +487,18 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     if not {"error_std", "error_variance"} & set(served):
         unused |= dict.fromkeys(errors[1:], "further error")
     if "time" not in asked.columns:
-        unused |= dict.fromkeys(_finer_clocks(catalog, name, parts.get("time")), "time")
+        finer = [one for one in _finer_clocks(catalog, name, parts.get("time")) if one not in taken]
+        unused |= dict.fromkeys(finer, FINER_TIME if "time" in parts else "time")
     for own in used.values():
-        unused |= odd_attributes(own, catalog.variables[own].attrs)
+        unused |= _odd_attributes(catalog, own)
     frame = rows_of(name, value, parts, network)
     unread = _unread(catalog, used, frame, asked) | vertical
     explained = {dim for one in unread for dim in catalog.extent(one)}
     explained -= {dim for dim in catalog.variables if dim not in unread and unit_of(catalog.variables[dim])}
     bare = [dim for dim in _bare_dimensions(catalog, name, parts, asked) if dim not in explained]
     unused = _unheeded(catalog, used, frame, asked) | unused | _beyond_range(catalog, used, frame)
-    frame.attrs["unused"] = unread | unused | dict.fromkeys(bare, "dimension with no position, time or level")
+    unused |= dict.fromkeys(_other_positions(catalog, used), OTHER_POSITION)
+    frame.attrs["unused"] = unread | unused | dict.fromkeys(bare, BARE_DIMENSION)
     return frame
 
 
@@ -484,6 +552,13 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
         }
     names = list(placed) if asked.columns.get("value") else _measured(catalog, placed, asked, network)
     names = chosen(names, asked) if placed else []
+    if not placed and (pairs := _pairs_by_name(catalog, list(catalog.variables))) and "lat" not in named:
+        lat, lon = pairs[0]
+        if lat not in catalog.places("lat"):
+            raise ValueError(
+                "which is netCDF with no positions that are recognized. "
+                f"Name them, as in --column lat={lat} --column lon={lon}."
+            )
     if not names or any(catalog.extent(placed[name][0]) != catalog.extent(placed[name][1]) for name in names):
         raise ValueError(
             f"which is netCDF with {'a grid' if placed else 'no positions'}; expected points or profiles. "
@@ -491,6 +566,6 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
         )
     frames = []
     for name in [name for name in names if not asked.leaves_out(name)] or names[:1]:
-        lat, lon = lat_lon_of(catalog, name) or placed[name]
+        lat, lon = lat_lon_of(catalog, name, "--column") or placed[name]
         frames.append(_cf_rows(catalog, {"value": name, "lat": lat, "lon": lon}, asked, network))
     return frames

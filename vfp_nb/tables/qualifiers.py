@@ -208,7 +208,7 @@ def odd_attributes(name: str, attributes: _Attributes) -> dict[str, str]:
     found = {}
     for key, value in attributes.items():
         text = str(value).strip().lower()
-        if key in _APPLIED or re.fullmatch(r"|nan|utc|gmt", text):
+        if key in _APPLIED or re.fullmatch(r"|nan|none|utc|gmt", text):
             continue
         neutral = r"1(\.0*)?" if re.search("(?i)scale|slope", key) else r"0(\.0*)?"
         repeated = key.lower().startswith("unit") and "units" in attributes

@@ -15,6 +15,7 @@ from ..core.ensemble import Array
 from ..core.runtime import lazy
 from ..grids.units import parsed
 from .asked import Asked
+from .labels import may_hold_unit
 from .notes import Note, angles_in
 from .unread import LOCAL_WORD
 
@@ -157,7 +158,7 @@ def _level(note: Note, reading: Reading) -> bool:
         return "level" not in reading.asked.columns and bool(re.match(stated, note.text))
     if "level" in reading.asked.units or not reading.mentions(note, "level"):
         return False
-    if not reading.has("level_units") and _states_unit(note.text):
+    if not reading.has("level_units") and (_states_unit(note.text) or _is_unclear_label(note)):
         return True
     kinds = set(reading.frame.get("level_kind", [""]))
     agreeing = [own for said, own in _DATUMS.items() if re.search(said, note.text, re.IGNORECASE)]
@@ -212,10 +213,19 @@ def _states_unit(text: str) -> bool:
     return known or "%" in texts or bool(re.search(_UNIT_WORDS, text))
 
 
+def _is_unclear_label(note: Note) -> bool:
+    return note.place == "the label" and may_hold_unit(note.text)
+
+
+def _error_unit(note: Note, reading: Reading) -> bool:
+    settled = reading.has("error_units") or "error_std" in reading.asked.units
+    return note.role.startswith("error_") and not settled and _is_unclear_label(note)
+
+
 def _unit(note: Note, reading: Reading) -> bool:
     if reading.has("units") or not reading.may_concern(note, "value"):
         return False
-    if reading.mentions(note, "value") and _states_unit(note.text):
+    if reading.mentions(note, "value") and (_states_unit(note.text) or _is_unclear_label(note)):
         return True
     if keyed := re.match(_UNIT_KEY, note.key):
         return (
@@ -265,6 +275,7 @@ _MATTERS: dict[str, tuple[Callable[[Note, Reading], bool], str]] = {
     "datum": (_datum, "heights are used as they are; refer them to the prior's zero"),
     "scale factor": (_factor, "put it in the unit, as in --units 'value=0.1 degC'"),
     "units": (_unit, "read in the prior's unit; pass --units value=UNIT"),
+    "error units": (_error_unit, "read in the values' unit; pass --units error_std=UNIT"),
     "missing": (_gap, "read as a number; pass --missing=NUMBER"),
 }
 _QUOTED = 90  # characters of a note, which is enough to find it by
