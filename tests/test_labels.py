@@ -189,7 +189,19 @@ def test_an_ending_that_may_be_a_unit_is_named(ending, role, matter):
 
 
 @pytest.mark.parametrize(
-    "label", ["air_temp_2m", "rain_day", "wind_speed_max", "SW_IN", "dew_point", "t_500hPa"]
+    "label",
+    [
+        "air_temp_2m",
+        "rain_day",
+        "wind_speed_max",
+        "SW_IN",
+        "dew_point",
+        "t_500hPa",
+        "sea_water_temp",
+        "heat_flux",
+        "solar_rad",
+        "wind_10_meters",
+    ],
 )
 def test_an_everyday_label_is_silent(label):
     assert "units" not in text(f"lat,lon,{label}\n2,2,1\n", columns={"value": label})

@@ -361,7 +361,7 @@ def test_a_dimension_with_a_unit_is_named_beside_a_possible_level():
     dims = ("station", "lag")
     variables = {"pwv": (dims, np.ones((2, 2))), "pres": (dims, [[1000.0, 1001], [700, 701]])}
     place = {"lat": ("station", [1.0, 2]), "lon": ("station", [1.0, 2])}
-    with pytest.warns(UserWarning, match=r"lag \(dimension"):
+    with named("pres"), named("lag"):
         arrays(variables, place | {"lag": ("lag", [0.0, 1800], {"units": "s"})}, value="pwv")
 
 

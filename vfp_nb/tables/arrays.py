@@ -64,7 +64,8 @@ def unit_of(variable: "Variable") -> str:
 
 def _unit_by_name(name: str, variable: "Variable") -> str:
     """The unit at the end of a name, if the attributes have none. A letter such as k may be an index."""
-    ending = "" if "units" in variable.attrs else unit_ending(name)
+    at_a_level = re.search(r"(?i)_\d+_([ck]?m|ft|hpa|mb)$", name)  # as in wind_10_m
+    ending = "" if "units" in variable.attrs or at_a_level else unit_ending(name)
     return "" if ending.lower() in ("c", "f", "k") and not re.search(r"(?i)temp|sst|^t_", name) else ending
 
 

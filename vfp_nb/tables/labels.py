@@ -31,6 +31,7 @@ _QUOTIENTS = {
 }
 _FLOWS = r"flow|discharge|runoff|\bq\b"
 _SPEEDS = r"speed|spd|vel|wind|gust|current|\b(u|v|ws)\d*\b"
+_RADIATION = r"(?i)solar|(short|long).?wave|(?<![a-z])(sw|lw|net|global|par|ppfd)(?![a-z])"  # in, or rad
 _BY_QUANTITY = {
     "cms": {_SPEEDS: "cm/s", _FLOWS: "m3/s"},
     "ms": {_SPEEDS: "m/s"},
@@ -54,31 +55,29 @@ def unit_ending(name: str) -> str:
             words = " ".join(words_of(label))
             return next((unit for quantity, unit in units.items() if re.search(quantity, words)), "")
     match = re.search(rf"(?i)(?<!per)(?:[_ /]|\.\.|\.(?=\w\w))({_SIMPLE})$", label)
-    if match is None:
+    if match is None or re.search(r"(?i)\d[_ ]met(er|re)s$", label):  # as in wind_10_meters
+        return ""
+    if match[1].lower() == "rad" and re.search(_RADIATION, label):
         return ""
     return match[1] if parsed(match[1]) is not None and match[1] != "M" else match[1].lower()
 
 # %% ../../nbs/api/tables/labels.ipynb #31a090d4
-_LIKE_A_UNIT = (
-    r"k?m|cm|mm|ft|mb|kt|ms|cms|mm(h|hr|d|day)|per|in ?hg|mmhg|kcfs|mgd|cfm|lps|fps|ppt|\w*[gl]m[23]"
+_LIKE_A_UNIT = rf"(?![ckf]$|rad$)({_SIMPLE})|ms|cms|mm(h|hr|d|day|yr)|per|inhg|mmhg|torr|atm|uatm|psi|bars?"
+_LIKE_A_UNIT += r"|kcfs|mgd|gpm|cfm|lps|fps|ppt|pptv|miles?|nmi|yards?|foot|lit(er|re)s?|gal(lons?)?|acreft"
+_LIKE_A_UNIT += r"|(kilo|centi|milli)(met(er|re)|gram|bar)s?|(hecto|kilo)?pascals?|decibars?|oktas?|radians"
+_LIKE_A_UNIT += (
+    r"|[kmun]g|[mun]?mol|[km]?w|[km]j|watts?|joules?|langleys?|\w*[gljw]m[23]|c?m[23]|ft[23]|[mu]scm"
 )
-_EVERYDAY = r"counts?|deg(rees?)?|poles?|points?|drops?|shots?|chains?|rods?|cups?|bags?|gamma|are|micron"
-_SHORTEST = 3  # letters; UDUNITS reads nearly any one or two as a unit
-
-
-def _is_like_a_unit(word: str) -> bool:
-    if re.fullmatch(_LIKE_A_UNIT, word):
-        return True
-    if not word.isalpha() or len(word) < _SHORTEST or re.fullmatch(_EVERYDAY, word):
-        return False
-    return parsed(word) is not None and conversion(word, "s") is None
 
 
 def may_hold_unit(name: str) -> bool:
     """Whether a word of a label, after the first, could be a unit."""
-    label = re.sub(r"(?<![a-z\d])\d+[_ ]?([ck]?m|ft|hpa|mb)(?![a-z])", "", _spaced(name).lower())  # a level
+    label = re.sub(
+        r"(?<![a-z\d])\d+[_ ]?([ck]?m|met(er|re)s|ft|hpa|mb)(?![a-z])", "", _spaced(name).lower()
+    )  # a level
     words = re.findall(r"[^\W_]+", label)[1:]
-    return words[-1:] == ["in"] and not name.isupper() or any(map(_is_like_a_unit, words))
+    inches = words[-1:] == ["in"] and not re.search(_RADIATION, label)
+    return inches or any(re.fullmatch(_LIKE_A_UNIT, word) for word in words)
 
 # %% ../../nbs/api/tables/labels.ipynb #53ae2935
 _DATUM = r"(?i)\bbelow|\bagl|above ground|\b[ab]?m?sl\b|above (mean )?sea"

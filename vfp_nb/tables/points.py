@@ -338,14 +338,18 @@ _OF_NO_PLACE = r"\b(err|error|uncertainty|std|qc|flag|delta|offset|bounds|bnds|c
 
 
 def _pairs_by_name(catalog: Catalog, names: list[str]) -> list[tuple[str, str]]:
-    """The latitudes and longitudes among some variables, whose names differ in that word alone."""
+    """The latitudes and longitudes among some variables, whose names differ in that word alone.
+
+    A name that goes on after it is as often a flag's, and counts only with a unit of degrees.
+    """
     numeric = [one for one in names if catalog.variables[one].dtype.kind in "fiu"]
     spelt = {" ".join(words_of(one)): one for one in numeric if one not in catalog.bounds}
     found = []
     for words, lat in spelt.items():
         for stem, other in (("latitude", "longitude"), ("lat", "lon"), ("lat", "long"), ("lats", "lons")):
             lon = spelt.get(re.sub(rf"\b{stem}\b", other, words), lat)
-            if lon != lat and not re.search(_OF_NO_PLACE, words):
+            angle = words.endswith(stem) or unit_of(catalog.variables[lat]).lower().startswith("deg")
+            if lon != lat and angle and not re.search(_OF_NO_PLACE, words):
                 found.append((lat, lon))
     return found
 
