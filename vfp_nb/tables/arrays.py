@@ -153,5 +153,7 @@ def rows_of(name: str, value: "Variable", parts: Mapping[str, Part], network: Ne
             data[role] = column.astype(float) if column.dtype.kind in "fiu" else column
     attributes = network.completed(name, value.attrs)
     data.setdefault("standard_name", str(attributes.get("standard_name", "")).strip())
-    unit = unit_text(attributes.get("units", "")) or _unit_by_name(name, value)
+    ending = _unit_by_name(name, value)
+    ending = "" if ending in ("m", "cm") else ending  # which may end a quotient, as in cond_S_m
+    unit = unit_text(attributes.get("units", "")) or ending
     return require("pandas", "io").DataFrame(data).assign(units=unit)

@@ -65,9 +65,7 @@ def unit_ending(name: str) -> str:
 _LIKE_A_UNIT = rf"(?![ckf]$|rad$)({_SIMPLE})|ms|cms|mm(h|hr|d|day|yr)|per|inhg|mmhg|torr|atm|uatm|psi|bars?"
 _LIKE_A_UNIT += r"|kcfs|mgd|gpm|cfm|lps|fps|ppt|pptv|miles?|nmi|yards?|foot|lit(er|re)s?|gal(lons?)?|acreft"
 _LIKE_A_UNIT += r"|(kilo|centi|milli)(met(er|re)|gram|bar)s?|(hecto|kilo)?pascals?|decibars?|oktas?|radians"
-_LIKE_A_UNIT += (
-    r"|[kmun]g|[mun]?mol|[km]?w|[km]j|watts?|joules?|langleys?|\w*[gljw]m[23]|c?m[23]|ft[23]|[mu]scm"
-)
+_LIKE_A_UNIT += r"|[kmun]g|[mun]?mol|kw|[km]j|watts?|joules?|langleys?|\w*[gljw]m[23]|c?m[23]|ft[23]|[mu]scm"
 
 
 def may_hold_unit(name: str) -> bool:
