@@ -118,16 +118,24 @@ def _settings(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, 
     return {name: getattr(arguments, name) for name in names}
 
 
+def _radius_found(report: Report) -> list[float | None] | None:
+    """The horizontal radius and any vertical one, with None for infinity, which JSON does not have."""
+    if report.analysis.settings is None or (radius := report.analysis.settings.radius) is None:
+        return None
+    return [one if one < np.inf else None for one in np.ravel(radius).tolist()]
+
+
 def _attributes(arguments: argparse.Namespace, report: Report) -> dict[str, object]:
     from vfp_nb import __version__
 
     settings = _settings(arguments, [*_SETTINGS, *_RECORDED]) | {
+        "radius_found": _radius_found(report),
         "variables": report.variables,
         "prior": [Path(name).name for name in arguments.prior],
         "observations": Path(arguments.observations).name,
     }
     return {
-        "vfp_format_version": np.int32(4),
+        "vfp_format_version": np.int32(5),
         "vfp_version": __version__,
         "vfp_settings": json.dumps(settings),
         "vfp_report": repr(report),

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..lab.experiments import EXPERIMENTS
+from ..lab.experiments import NAMES
 from ..lab.problems import PROBLEMS
 from ..tables.laws import LAWS, law_named
 
@@ -28,6 +28,12 @@ def _figure(name: str) -> str:
     if not Path(name).parent.is_dir():
         raise argparse.ArgumentTypeError(f"there is no folder {Path(name).parent} to write into")
     return name
+
+
+def _radius(text: str) -> float | str:
+    with suppress(ValueError):
+        return text if text == "auto" else float(text)
+    raise argparse.ArgumentTypeError(f"expected a number or auto, not {text!r}")
 
 
 def _numbers(text: str) -> list[float]:
@@ -104,7 +110,7 @@ def _analysing(add: Callable[..., Any]) -> None:
     add("prior", nargs="+", help="netCDF or Zarr: one file with a member dimension, or one for each member")
     add("observations", help="a table with lat, lon, value and error_std; or netCDF points, or an obs_seq")
     add("--method", default="GVFP", help="a method's label (default GVFP)")
-    add("--level-radius", type=float, help="localize vertically too, in the units of the prior's levels")
+    add("--level-radius", type=_radius, help="localize vertically too, in the units of the levels; or auto")
     _errors(add)
     add("--superob-km", type=float, metavar="SIDE", help="average the rows in boxes of this side")
     window = "keep only the rows in a span of this length around the prior's time, such as 6h"
@@ -121,7 +127,8 @@ def _analyze(add: Callable[..., Any]) -> None:
     output = "the file to write; for member files, a name to number, or a folder, "
     output += "in which members of one name keep their folders"
     add("-o", "--output", required=True, help=output)
-    add("--radius-km", type=float, help="localize; observations reach 3.56 times this far")
+    radius = "localize; observations reach 3.56 times this far; auto finds it, and the vertical one too"
+    add("--radius-km", type=_radius, help=radius)
     add("--inflation", type=float, default=1.0, help="a factor on the prior anomalies (default 1)")
     scale = "a factor on every row's error (default 1)"
     add("--error-scale", type=float, default=1.0, metavar="FACTOR", help=scale)
@@ -168,7 +175,7 @@ def _twin(add: Callable[..., Any]) -> None:
 
 
 def _reproduce(add: Callable[..., Any]) -> None:
-    add("name", choices=[*EXPERIMENTS, "tuning"], metavar="name", help=", ".join([*EXPERIMENTS, "tuning"]))
+    add("name", choices=NAMES, metavar="name", help=", ".join(NAMES))
     add("--scale", choices=["quick", "book", "paper"], default="quick", help="default quick")
     add("-o", "--output", default="results", help="the folder of the tables (default results)")
     add("--workers", type=int, help="local processes (default: workers in settings.ini, or 2)")

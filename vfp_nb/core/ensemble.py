@@ -42,7 +42,7 @@ def anomalies(ensemble: Array) -> Array:
     return np.asarray((ensemble - center(ensemble)) * max(len(ensemble) - 1, 1) ** -0.5)
 
 
-def inflate(ensemble: Array, factor: float) -> Array:
+def inflate(ensemble: Array, factor: float | Array) -> Array:
     """A copy with the same mean and `factor` times the anomalies."""
     if ensemble.dtype == np.float32:  # member by member, so that no copy in double precision is needed
         shift, single = (

@@ -29,6 +29,7 @@ from .scores import NOTHING, diagnosed
 from ..observing.observations import Observation
 from ..observing.sequence import by_time
 from ..update.analysis import Analysis, advice_for, quietly, warn
+from ..update.learned import Learned
 from ..update.method import Filter
 from ..update.settings import Settings
 
@@ -109,6 +110,7 @@ class _Cycler:
     done: int = 0  # cycles
     advice: str = "Raise max_steps."  # on the last analysis that did not converge
     settings: Settings | None = None  # of the last analysis that had observations
+    learned: Learned | None = None  # by then
 
     def next_work(self, groups: Iterator[tuple[Time, list[Observation]]]) -> _Work | None:
         """Assimilate the next window, if there is one."""
@@ -129,6 +131,8 @@ class _Cycler:
         cost = (self.forecaster.counted.members - spent) / (len(window) * members)
         operator_runs = np.nan if found.operator_runs is None else found.operator_runs / len(window)
         tail = None if found.surprise is None else found.surprise.astype("f4")
+        field = None if found.inflation_field is None else found.inflation_field.astype("f4")
+        radius = None if found.settings is None else found.settings.radius
         weights = _weights_by_time(found.weights, window)
         failed = _failed_by_time(self.forecaster, window, members)
         for k, (time, group) in enumerate(window):
@@ -151,6 +155,8 @@ class _Cycler:
                 failed=failed[k],
                 pit=pit,
                 operator_runs=operator_runs,
+                radius=radius,
+                inflation_field=field,
             )
             work.rows.append(row)
             work.cycles.append(Cycle(index, time, before, after, found, weights[k]))
@@ -164,7 +170,8 @@ class _Cycler:
         )
         # Rounding depends on an array's order in memory, and a checkpoint gives it back by rows.
         self.track = Track(step.track.times, [np.ascontiguousarray(one) for one in step.track.states])
-        self.cycled = self.cycled.inflating(found.inflation)
+        self.learned = found.learned or self.learned
+        self.cycled = self.cycled.after(found.inflation, self.learned)
         self.done += len(work.rows)
         self.settings = found.settings if found.steps or self.settings is None else self.settings
         self.advice = self.advice if found.converged else advice_for(found)
@@ -198,7 +205,9 @@ class _Keeper:
             cycler.done = position.cycles
             cycler.track = position.track
             cycler.settings = position.settings
-            cycler.cycled = cycler.cycled.inflating(position.inflation) if cycler.done else cycler.cycled
+            cycler.learned = position.learned
+            if cycler.done:
+                cycler.cycled = cycler.cycled.after(position.inflation, position.learned)
         journal.begin(position or self._position(1.0))
 
     def _position(self, inflation: float) -> Position:
@@ -212,6 +221,7 @@ class _Keeper:
             open=cycler.history.open,
             settings=cycler.settings,
             arguments=self._used.arguments,
+            learned=cycler.learned,
         )
 
     def keep(self, work: _Work) -> None:

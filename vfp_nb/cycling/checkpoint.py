@@ -26,6 +26,7 @@ from .fingerprint import WRAPPERS
 from .forecasts import Track
 from .history import History
 from .run import SERIES, Record, Run, columns, run_of
+from ..update.learned import Learned
 from ..update.settings import Settings
 
 # %% ../../nbs/api/cycling/checkpoint.ipynb #ac3a1a69
@@ -51,7 +52,7 @@ def _unreadable(path: Path, why: str = "") -> ValueError:
 
 
 def _too_new(path: Path, version: object) -> ValueError:
-    return ValueError(f"{path} has format version {version}; this release reads 1 to 4. Upgrade vfp_nb.")
+    return ValueError(f"{path} has format version {version}; this release reads 1 to 5. Upgrade vfp_nb.")
 
 
 def refusal(path: Path, what: str) -> ValueError:
@@ -68,8 +69,8 @@ def _require_same(path: Path, stored: Mapping[str, str], identity: Mapping[str, 
         raise refusal(path, ", ".join(changed))
 
 # %% ../../nbs/api/cycling/checkpoint.ipynb #1f78db91
-_SIGNATURE = b"vfp_nb checkpoint 4\n"
-_EARLIER_SIGNATURE = b"vfp_nb checkpoint 3\n"
+_SIGNATURE = b"vfp_nb checkpoint 5\n"
+_EARLIER_SIGNATURES = b"vfp_nb checkpoint 3\n", b"vfp_nb checkpoint 4\n"
 _PAUSES = 0.2, 2.0  # the least and the most seconds between saves
 
 
@@ -84,16 +85,21 @@ class Position(NamedTuple):
     open: Sequence[Record]
     settings: Settings | None = None  # of the latest analysis
     arguments: str | None = None  # the digest of what is bound to the observations' functions, from format 4
+    learned: Learned | None = None  # from format 5
 
 
 def _blocks(position: Position, about: Mapping[str, object]) -> list[Block]:
-    plain = {name: one for name, one in position._asdict().items() if name not in ("track", "open")}
+    plain = {
+        name: one for name, one in position._asdict().items() if name not in ("track", "open", "learned")
+    }
     plain["settings"] = position.settings and position.settings.as_text()
     header = json.dumps({**about, **plain}, default=lambda array: array.tolist()).encode()
     rows = (
         {name: np.asarray(one) for name, one in zip(SERIES, row) if one is not None} for row in position.open
     )
     first = {"header": np.frombuffer(header, np.uint8), "times": np.array(position.track.times)}
+    if position.learned is not None:
+        first |= position.learned.as_arrays()
     return [first, *({"ensemble": state} for state in position.track.states), *rows]
 
 
@@ -115,12 +121,13 @@ def _position(records: CheckpointFile) -> tuple[dict[str, Any], Position]:
         open=[Record(**row) for row in rows],
         settings=Settings.from_text(header.get("settings")),
         arguments=header.get("arguments"),
+        learned=Learned.from_arrays(first),
     )
 
 
 def _has_signature(path: Path, file: RawIOBase) -> bool:
     found = re.match(rb"vfp_nb checkpoint ([0-9]+)\n", file.read(32) or b"")
-    if found and found[0] not in (_SIGNATURE, _EARLIER_SIGNATURE):
+    if found and found[0] not in (_SIGNATURE, *_EARLIER_SIGNATURES):
         raise _too_new(path, int(found[1]))
     return found is not None
 
@@ -204,7 +211,7 @@ class Journal:
         remove_leftovers(self.path)
         if self._records is not None and self._file is not None:
             self._file.seek(0)
-            self._file.write(_SIGNATURE)  # format 3 becomes 4 by this one byte, which the next save flushes
+            self._file.write(_SIGNATURE)  # formats 3 and 4 become 5 by one byte; the next save flushes it
             return
         with atomically(self.path, fresh=self._file is None) as new, new.open("wb", buffering=0) as file:
             file.write(_SIGNATURE)

@@ -41,7 +41,7 @@ class Run:
     steps : ndarray of shape (times,)
         How many steps or passes each took.
     inflation : ndarray of shape (times,)
-        The factor after each analysis.
+        The factor after each analysis. Under "auto", that where the observations act.
     replaced : ndarray of shape (times,)
         How many members' forecasts failed and were replaced.
     statistics : ndarray of shape (times, 6)
@@ -71,6 +71,10 @@ class Run:
         times. NaN where it is not known.
     settings : Settings, optional
         The route and the resolved options of the latest analysis that had observations.
+    radius : ndarray of shape (times,) or (times, radii), optional
+        If a radius is "auto", the one that each analysis used, as in `Settings`. NaN if nothing was observed.
+    inflation_field : ndarray of shape (times, state), optional
+        Under `inflation="auto"`, the factor that each variable got in each analysis.
     """
 
     times: Array
@@ -95,6 +99,8 @@ class Run:
     cycles: Array | None = None
     operator_runs: Array | None = None
     settings: Settings | None = None
+    radius: Array | None = None
+    inflation_field: Array | None = None
 
     @property
     def innovations(self) -> Innovations:
@@ -153,6 +159,15 @@ def _fit(run: Run) -> Iterator[tuple[str, str]]:
         yield "weights", f"{counted(int(doubted), 'value')} below 0.1"
 
 
+def _found(run: Run) -> Iterator[tuple[str, str]]:
+    if run.radius is not None and run.settings is not None and run.settings.radius is not None:
+        radii = (f"{one:g}" if one < np.inf else "no localization" for one in np.ravel(run.settings.radius))
+        yield "radius", f"{', '.join(radii)} at the end"
+    if run.inflation_field is not None:
+        factors = run.inflation_field[len(run.times) // 2 :].mean(axis=0, dtype=float)
+        yield "inflation", f"{factors.min():.3f} to {factors.max():.3f} by variable, over the second half"
+
+
 def _events(run: Run) -> Iterator[tuple[str, str]]:
     if run.forecasts is not None and (run.forecasts > 1).any():
         yield "forecasts", f"{np.nanmean(run.forecasts):.1f} for each member and cycle"
@@ -166,7 +181,7 @@ def _events(run: Run) -> Iterator[tuple[str, str]]:
 
 
 def _summary(run: Run) -> dict[str, str]:
-    lines = [*_course(run), *_fit(run), *_events(run)] if len(run.times) else []
+    lines = [*_course(run), *_fit(run), *_found(run), *_events(run)] if len(run.times) else []
     return {"method": run.method, "ensemble": sized(run.ensemble), **dict(lines)}
 
 # %% ../../nbs/api/cycling/run.ipynb #85b41331
@@ -210,14 +225,17 @@ class Record(NamedTuple):
     pit: Array | None = None
     cycles: int | None = None
     operator_runs: float = np.nan
+    radius: float | tuple[float, ...] | None = None
+    inflation_field: Array | None = None
 
 
 SERIES = Record._fields
+_BLANKS = {"weights": np.nan, "operator_runs": np.nan, "radius": np.nan, "inflation_field": 1}
 
 
 def blank(name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """What a series holds where a time has nothing, as for a tail when nothing was observed."""
-    return np.full(shape, np.nan, dtype) if name in ("weights", "operator_runs") else np.zeros(shape, dtype)
+    return np.full(shape, _BLANKS.get(name, 0), dtype)
 
 
 def _series(name: str, column: Sequence[Any]) -> Array | None:
@@ -228,7 +246,7 @@ def _series(name: str, column: Sequence[Any]) -> Array | None:
     whole = blank(name, (len(column), *max(map(np.shape, known))), np.asarray(known[0]).dtype)
     for k, one in enumerate(column):
         if one is not None:
-            whole[k, : len(one)] = one
+            whole.reshape(len(column), -1)[k, : np.size(one)] = one
     return whole
 
 

@@ -15,7 +15,8 @@ from ..observing.sequence import prepared
 from ..update.analysis import Analysis, amended
 from ..update.inflation import AdaptiveInflation
 from ..update.lag import analyze_behind
-from ..update.method import Filter, Method, Smoother, transforming, within_bounds
+from ..update.learned import Learned
+from ..update.method import Filter, Method, Smoother, taught, transforming, within_bounds
 
 # %% ../../nbs/api/cycling/schemes.ipynb #a6481894
 Window = list[tuple[Time, list[Observation]]]  # times, each with its observations
@@ -130,10 +131,14 @@ class Cycled:
             scheme = Lagging(method, update.lag.intervals)
         return cls(method, scheme, hasattr(getattr(method, "inflation", None), "learn"))
 
-    def inflating(self, factor: float) -> Self:
-        """The method for the next cycle, after one that ended with this inflation."""
-        if not self.adapts:
+    def after(self, factor: float, learned: Learned | None) -> "Cycled":
+        """The method for the next cycle, after one that ended with this inflation and has learned this."""
+        if not self.adapts and learned is None:
             return self
         method = cast(Method, self.method)
-        learned = replace(cast(AdaptiveInflation, method.inflation), factor=float(factor))
-        return self.of(replace(method, inflation=learned))
+        if self.adapts:
+            adapted = replace(cast(AdaptiveInflation, method.inflation), factor=float(factor))
+            method = replace(method, inflation=adapted)
+        if learned is not None:
+            method = taught(method, learned)
+        return Cycled(method, replace(self.scheme, method=method), self.adapts)  # type: ignore[type-var]

@@ -172,11 +172,17 @@ class _Plan(NamedTuple):
 
 # %% ../../nbs/api/cycling/withholding.ipynb #80ed16b6
 def _resized(localization: Localization, radius: float) -> Localization:
-    new, factor = localization.at(localization.coords), positive(radius, "radius") / localization.radius[0]
-    new.parameters, new.radius = localization.parameters, factor * localization.radius
+    given = localization.radius
     if localization.on_sphere:
-        new.radius[2:] = localization.radius[2:]
-    return new
+        return localization.resized(np.append([positive(radius, "radius")] * 2, given[2:]))
+    if not localization.sought:
+        return localization.resized(positive(radius, "radius") / given[0] * given)
+    if len(localization.sought[0]) < len(given):
+        raise ValueError(
+            f"The axes have radii of their own in {localization!r}, whose proportions are not known. "
+            "To tune the radius, give them as numbers."
+        )
+    return localization.resized(np.full(len(given), positive(radius, "radius")))
 
 
 def _configured(method: Any, settings: Mapping[str, Any]) -> Filter:

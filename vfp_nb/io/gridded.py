@@ -5,7 +5,7 @@ __all__ = ['Gridded', 'layout_of', 'like', 'values_of', 'flattened', 'restored',
 
 # %% ../../nbs/api/io/gridded.ipynb #ded75024
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -127,17 +127,19 @@ class Gridded:
             raise ValueError(f"The ensemble has shape {states.shape}; expected {self.ensemble.shape}.")
         return like(self._given, restored(self.layout, self.index, states), self.variables[0])
 
-    def localization(self, radius_km: float, level_radius: float | None = None) -> Localization:
+    def localization(
+        self, radius_km: float | Literal["auto"], level_radius: float | Literal["auto"] | None = None
+    ) -> Localization:
         """A localization for this state, on the sphere.
 
         A variable with one number for each member is estimated as a parameter, from all the observations.
 
         Parameters
         ----------
-        radius_km : float
+        radius_km : float or "auto"
             The horizontal radius. The taper ends at 3.56 times this.
-        level_radius : float, optional
-            A vertical radius too, in the unit of the levels.
+        level_radius : float or "auto", optional
+            A vertical radius too, in the unit of the levels. By default there is none.
 
         Returns
         -------
@@ -298,7 +300,10 @@ def _state_places(grid: Gridded, vertical: VerticalCoordinate | None) -> Array:
 
 
 def localization_at(
-    places: Array, radius_km: float, level_radius: float | None, parameters: int = 0
+    places: Array,
+    radius_km: float | Literal["auto"],
+    level_radius: float | Literal["auto"] | None,
+    parameters: int = 0,
 ) -> Localization:
     level = None if level_radius is None else places[:, 2]
     return Localization.sphere(

@@ -62,6 +62,8 @@ class Report:
         ]
         if "superob" in used:
             lines.append(f"averaged into {counted(used.superob.nunique(), 'observation')}")
+        if self.analysis.settings and (radius := self.analysis.settings.radius) is not None:
+            lines.append(f"radius found: {_radii(radius)}")
         lines += [_innovations(str(name), part) for name, part in used.groupby("variable")] + _lowest(used)
         outcome = "converged" if self.analysis.converged else "NOT converged"
         outcome += f" after {counted(self.analysis.steps, 'step')}" + f": {self.analysis.reason}" * bool(
@@ -83,6 +85,13 @@ def _innovations(name: str, rows: "DataFrame") -> str:
     notes += ["; skewed errors have a median of their own"] * bool(laws & set(SKEWED))
     before, after = sizes(values - rows.prior), sizes(values - rows.analysis)
     return f"innovations of {name}: {before} before; {after} after{''.join(notes)}"
+
+
+def _radii(radius: float | tuple[float, ...]) -> str:
+    horizontal, *vertical = np.ravel(radius)
+    words = [f"{horizontal:g} km" if horizontal < np.inf else "no horizontal localization"]
+    words += [f"{one:g} in the vertical" if one < np.inf else "no vertical localization" for one in vertical]
+    return "; ".join(words)
 
 
 def _lowest(rows: "DataFrame") -> list[str]:

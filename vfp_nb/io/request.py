@@ -5,9 +5,9 @@ __all__ = ['Limits', 'Request']
 
 # %% ../../nbs/api/io/request.ipynb #e0291f76
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,8 +32,8 @@ class Request:
     """What is asked of an analysis. See `analyze_dataset`."""
 
     method: str = "GVFP"
-    radius_km: float | None = None
-    level_radius: float | None = None
+    radius_km: float | Literal["auto"] | None = None
+    level_radius: float | Literal["auto"] | None = None
     error: str = "gaussian"
     error_std: float | None = None
     error_scale: float = 1.0
@@ -64,11 +64,26 @@ class Request:
         if self.window is not None:
             positive(seconds_in(self.window, "The window"), "window")
 
+    @property
+    def seeks_radius(self) -> bool:
+        return any(isinstance(one, str) for one in (self.radius_km, self.level_radius))
+
+    def for_levels_of(self, layout: Layout) -> "Request":
+        """The same, with the vertical radius that goes with a horizontal one that is sought."""
+        if self.radius_km != "auto":
+            return self
+        if self.level_radius == np.inf:
+            return replace(self, level_radius=None)
+        deep = any(one.vertical and one.sizes[one.vertical.dim] > 1 for one in layout.fields.values())
+        return replace(self, level_radius="auto") if deep and self.level_radius is None else self
+
     def method_for(self, places: Array | None = None, parameters: int = 0, **more: object) -> Method:
         """The method, for a state at these places. Without them, its localization holds only the radii."""
         if self.radius_km is not None:
             places = np.zeros((1, 3)) if places is None else places
-            more["localization"] = localization_at(places, self.radius_km, self.level_radius, parameters)
+            switched_off = self.radius_km == "auto" and self.level_radius == np.inf
+            level_radius = None if switched_off else self.level_radius
+            more["localization"] = localization_at(places, self.radius_km, level_radius, parameters)
         return labelled(self.method, **{"mixing": 0.0, **self.options, **more})
 
     def rows(self, table: object, layout: Layout) -> Rows:

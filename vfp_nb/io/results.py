@@ -56,17 +56,18 @@ def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
     require("netCDF4", "io")
     kind = "run" if isinstance(result, Run) else "analysis"
     dataset = require("xarray", "io").Dataset(
-        attrs={"format": f"vfp_nb {kind}", "format_version": 4, "vfp_nb_version": __version__}
+        attrs={"format": f"vfp_nb {kind}", "format_version": 5, "vfp_nb_version": __version__}
     )
     each = ("time",) if kind == "run" else ()
-    dimensions = _DIMENSIONS | {"surprise": (*each, "state"), "weights": (*each, "observation")}
+    dimensions = _DIMENSIONS | dict.fromkeys(("surprise", "inflation_field"), (*each, "state"))
+    dimensions["weights"] = (*each, "observation")
     for name, value in result.__dict__.items():
         if isinstance(value, str):
             dataset.attrs[name] = value
         elif isinstance(value, Settings):
             dataset.attrs[name] = value.as_text()
-        elif value is not None:
-            dataset[name] = dimensions.get(name, ("time",) * np.ndim(value)), np.asarray(value)
+        elif value is not None and name != "learned":
+            dataset[name] = dimensions.get(name, ("time", "axis")[: np.ndim(value)]), np.asarray(value)
     if kind == "run":
         dataset["statistics"].attrs["columns"] = " ".join(Innovations._fields)
     with atomically(path) as temporary:
@@ -107,9 +108,9 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis:
         version = dataset.attrs.get("format_version")
         if kind not in ("vfp_nb run", "vfp_nb analysis"):
             raise ValueError(f"{path} was not written by vfp.save. Open other netCDF files with xarray.")
-        if version not in (1, 2, 3, 4):
+        if version not in (1, 2, 3, 4, 5):
             raise ValueError(
-                f"{path} has format version {version}; this release reads 1 to 4. Upgrade vfp_nb."
+                f"{path} has format version {version}; this release reads 1 to 5. Upgrade vfp_nb."
             )
         arrays = _arrays(dataset, path)
         try:

@@ -26,7 +26,7 @@ class Problem:
     Parameters
     ----------
     model : callable
-        `model(ensemble, t0, t1)`, which advances both the truth and the members.
+        `model(ensemble, t0, t1)`, which advances the members, and by default the truth.
     start : ndarray, shape (state,)
         The true state at time 0.
     interval : float
@@ -55,6 +55,8 @@ class Problem:
     name : str, default "custom"
         The name under which tuned settings are looked up. With any name but the default, the truth is
         cached, so the model must be hashable and deterministic.
+    true_model : callable, optional
+        The model that advances the truth, if the members' `model` is to be wrong.
 
     See Also
     --------
@@ -92,6 +94,7 @@ class Problem:
     cycles: int = 1100
     spin_up: float = 1 / 11
     name: str = "custom"
+    true_model: Model | None = None
 
 
 @lru_cache(maxsize=4)
@@ -105,9 +108,8 @@ def _true_states(model: Model, start: bytes, interval: float, cycles: int) -> Ar
 def true_states(problem: Problem, cycles: int) -> Array:
     """The true state at each observation time. As in the paper, it is the same for every seed."""
     compute = _true_states.__wrapped__ if problem.name == "custom" else _true_states
-    return compute(
-        problem.model, np.asarray(problem.start, dtype=float).tobytes(), problem.interval, cycles
-    ).copy()
+    model = problem.model if problem.true_model is None else problem.true_model
+    return compute(model, np.asarray(problem.start, dtype=float).tobytes(), problem.interval, cycles).copy()
 
 # %% ../../nbs/api/lab/problems.ipynb #c006
 def _lorenz63() -> Problem:
@@ -126,6 +128,10 @@ def _lorenz96(size: int = 40) -> Problem:
         period=size,
         cycles=2200,
     )
+
+
+def _forced(forcing: float) -> Problem:
+    return replace(_lorenz96(), model=Lorenz96(forcing=forcing), true_model=Lorenz96())
 
 
 def _nonlinear(
@@ -173,6 +179,10 @@ PROBLEMS: dict[str, Callable[[], Problem]] = {
         _lorenz96(), interval=0.4, error=GaussianError(cov=0.5), operator=np.arange(0, 40, 2)
     ),
     "lorenz96-cauchy": lambda: replace(_lorenz96(), error=CauchyError(scale=1.0)),
+    "lorenz96-sharp": lambda: replace(_lorenz96(), error=GaussianError(std=0.1)),
+    "lorenz96-forced": lambda: _forced(7.0),
+    "lorenz96-half": lambda: replace(_lorenz96(), operator=np.arange(20)),
+    "lorenz96-half-forced": lambda: replace(_forced(7.5), operator=np.arange(20)),
     "lorenz96-abs": lambda: _nonlinear(np.abs, np.sign, 0.5),
     "lorenz96-square": lambda: _nonlinear(np.square, lambda x: 2 * x, 1.0),
     "lorenz96-exp": lambda: _nonlinear(lambda x: np.exp(x / 6), lambda x: np.exp(x / 6) / 6, 0.01),

@@ -140,7 +140,8 @@ def twin(
     problem : str or Problem
         Your own problem, or the name of one. "lorenz63" may have the ending
         "-cauchy", "-sparse", "-frequent", "-rare" or "-sharp". "lorenz96" may have
-        "-cauchy", "-sparse", "-abs", "-square" or "-exp". "ocean" is the quasi-geostrophic basin.
+        "-cauchy", "-sparse", "-sharp", "-forced", "-half", "-half-forced", "-abs", "-square" or "-exp".
+        "ocean" is the quasi-geostrophic basin.
     method : str or method, default "GVFP"
         A label that `vfp.method` knows, which comes with any settings tuned for this problem at the
         nearest ensemble size. Or "free run", for no assimilation. Or a method, which is used as it is.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 
@@ -89,7 +89,7 @@ def _analysed(
         state = state[:, order]
         operator = operator[:, order]
         bounds = bounds and (bounds[0][order], bounds[1][order])
-    method = request.method_for(
+    method = survey.method_for(
         places, int(is_parameter.sum()), **({} if bounds is None else {"bounds": bounds})
     )
 
@@ -214,8 +214,8 @@ def analyze_dataset(
     *,
     variables: Sequence[str] | str | None = None,
     member_dim: str | None = None,
-    radius_km: float | None = None,
-    level_radius: float | None = None,
+    radius_km: float | Literal["auto"] | None = None,
+    level_radius: float | Literal["auto"] | None = None,
     error: str = "gaussian",
     error_std: float | None = None,
     error_scale: float = 1.0,
@@ -250,10 +250,12 @@ def analyze_dataset(
         The names to analyse. By default, all floating-point variables that have members.
     member_dim : str, optional
         The dimension of the members. By default it is found by its name.
-    radius_km : float, optional
-        Localize with this radius. The taper ends at 3.56 times it.
-    level_radius : float, optional
-        Localize in the vertical too, with this radius in the unit of the levels.
+    radius_km : float or "auto", optional
+        Localize with this radius. The taper ends at 3.56 times it. With "auto" it is found from the prior,
+        and the report says what it was. That takes a method such as "GVFP", "MVFP" or "LETKF".
+    level_radius : float or "auto", optional
+        Localize in the vertical too, with this radius in the unit of the levels. If `radius_km` is "auto" and
+        the prior has levels, this is "auto" by default, and `inf` switches it off.
     error : str, default "gaussian"
         The law of rows that name none, such as "student", "cauchy", "skewed" or "poisson".
     error_std : float, optional

@@ -20,6 +20,7 @@ from ..grids.statistics import FieldStatistics, absent_in
 from ..io.matching import Rows
 from ..io.placing import Terms
 from .directions import DirectionTile, turns_to
+from .probing import Candidates, values_at
 from .ranges import RangedTile
 from .tile import Draw, Draws, Tile, TileSurvey
 from .visits import Job, Visit, Visitor
@@ -46,15 +47,18 @@ def summary_of(analysis: Array, job: Job) -> Summary:
     return Summary(_means(analysis, job, job.valid), span)
 
 
-def _survey(read: Callable[[], Array], job: Job, _: object) -> tuple[TileSurvey, Array, Array]:
-    """The survey, the means at the points drawn on, and which of those only some members lack."""
+def _survey(
+    read: Callable[[], Array], job: Job, _: object
+) -> tuple[TileSurvey, Array, Array, dict[int, Array]]:
+    """The survey, the means at the points drawn on, which of those only some members lack, and the probes."""
     values = read()
     found = job.tile.survey(values, job.draw)
     left_out = values.reshape(len(values), -1)[:, job.draw.points[~found.valid]]
     absent = absent_in(left_out, job.tile.storage, job.tile.fill)
     partly = np.zeros_like(found.valid)
     partly[~found.valid] = absent.any(axis=0) & ~absent.all(axis=0)
-    return found, _means(values, job, found.valid), partly
+    probed = {} if job.probes is None else values_at(job.tile, values, *job.probes)
+    return found, _means(values, job, found.valid), partly, probed
 
 # %% ../../nbs/api/tiled/predictions.ipynb #dd7fa613
 _NO_TERMS = Terms(
@@ -65,8 +69,11 @@ _NO_TERMS = Terms(
 class TiledField:
     """One field, its terms, and what is known of the grid points that those draw on."""
 
-    def __init__(self, whole: Tile, shape: Shape, terms: Terms | None) -> None:
+    def __init__(
+        self, whole: Tile, shape: Shape, terms: Terms | None, candidates: Candidates | None = None
+    ) -> None:
         self.whole = whole
+        self._candidates = candidates
         self._shape = shape
         self.terms = terms or _NO_TERMS
         self.draws = Draws(self.terms.stencil, whole.shape, shape)
@@ -86,7 +93,8 @@ class TiledField:
             for block in blocks(self.whole.shape, self._shape):
                 if len((draw := self.draws.within(block)).points) or not only_drawn:
                     waiting.append(draw)
-                    yield Job(block, self.whole.cut(block), draw, self.valid[draw.nodes])
+                    probes = self._candidates.within(block) if self._candidates else None
+                    yield Job(block, self.whole.cut(block), draw, self.valid[draw.nodes], probes)
 
         count = math.prod(math.ceil(size / step) for size, step in zip(self.whole.shape, self._shape))
         shown = on_terminal() and not only_drawn and count > 1
@@ -99,13 +107,15 @@ class TiledField:
         """Read the points that are drawn on, and return the statistics of the tiles that were visited."""
         statistics = None
         self.sums = np.zeros((len(self.terms.own), members))
-        for draw, (found, means, partly) in self.visited(visitor, _survey, None, only_drawn):
+        for draw, (found, means, partly, probed) in self.visited(visitor, _survey, None, only_drawn):
             statistics = found.statistics if statistics is None else statistics + found.statistics
             self.valid[draw.nodes] = found.valid
             self.partly[draw.nodes] = partly
             self.means[draw.nodes] = means
             self.sizes[:, draw.nodes] = found.sizes
             self.sums[draw.rows] += found.sums
+            if self._candidates:
+                self._candidates.found.update(probed)
         return statistics
 
     def share_on(self, points: Array) -> Array:

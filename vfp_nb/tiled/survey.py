@@ -6,12 +6,13 @@ __all__ = ['whole_tile', 'Survey']
 # %% ../../nbs/api/tiled/survey.ipynb #9c04961e
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
-from ..core.ensemble import Array
+from ..core.ensemble import Array, varying
+from ..covariance.localization import Localization
 from ..grids.blocks import compact
 from ..grids.doubts import doubt, doubts
 from ..grids.layout import Field, Layout
@@ -29,12 +30,24 @@ from ..io.selection import warn_of_times
 from ..observing.observations import Observation
 from .directions import DirectionTile
 from .predictions import Predictions, Summary, TiledField
+from .probing import candidates_in, surveyed
 from .ranges import RangedTile
 from .tile import Tile
 from .visits import Visit, Visitor
 from ..update.analysis import Analysis, amended, reported
 from ..update.fitted import Fitted, fit_to_predictions
-from ..update.method import transforming, unobserved
+from ..update.method import Method, changed, transforming, unobserved
+from vfp_nb.update.radius import (
+    Network,
+    Probes,
+    at_radius,
+    probe_count,
+    probes_among,
+    radius_of,
+    said,
+    search,
+)
+from ..update.settings import Settings
 
 # %% ../../nbs/api/tiled/survey.ipynb #0470c41b
 def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
@@ -110,9 +123,13 @@ class Survey:
         for name, own in rows.interpolated():
             to_units(layout.fields[name], rows, own)
         terms = placed(rows, layout)
+        self._request = request = request.for_levels_of(layout)
+        wholes = {name: whole_tile(layout, field, request) for name, field in layout.fields.items()}
+        observed = np.column_stack([rows.lat, rows.lon])[rows.open]
+        candidates = candidates_in(wholes, observed) if request.seeks_radius else {}
         for name, field in layout.fields.items():
             tiled = TiledField(
-                whole_tile(layout, field, request), visitor.shapes[name], terms.pop(name, None)
+                wholes[name], visitor.shapes[name], terms.pop(name, None), candidates.get(name)
             )
             statistics[name] = _surveyed(field, tiled, visitor, layout.members)
             self._fields[name] = tiled
@@ -133,10 +150,43 @@ class Survey:
         self._warn_of_traps(request)
         name_blunders(layout, rows, _fit(rows, used, self._before, request.error_scale), self._predict)
         self._method = request.method_for()
-        levels = None if request.level_radius is None else self._levels(used)
+        try:
+            levels = None if request.level_radius is None else self._levels(used)
+        except ValueError as error:
+            if request.radius_km == "auto":  # the user may not have asked for a vertical radius
+                raise ValueError(
+                    f"{error} Or pass --level-radius inf, to localize only horizontally."
+                ) from None
+            raise
         self.observations = ObservationSet(rows, used, levels, request)
         if self._method.localization is None or len(self._method.localization) == 1:  # and not the user's own
             self._method.checked(np.arange(layout.members)[:, None] * float(varied))  # enough, that differ
+        self._radius: Array | None = None  # on each axis, if it was sought
+        self._said: float | tuple[float, ...] | None = None
+        if request.seeks_radius and len(used):
+            self._find_radius(surveyed(candidates, {name: self.whole(name) for name in candidates}))
+
+    def _find_radius(self, candidates: Probes | None) -> None:
+        localization = cast(Localization, self._method.localization)
+        predicted, observation, _ = self.at_rows()
+        network = Network.of(predicted, observation, self._method.inflating.factor, self._method.update.check)
+        if candidates is None or not varying(candidates.values).any():
+            candidates = Probes(predicted, network.coords, np.ones(len(observation)))
+        values, coords, weights = candidates
+        probes = probes_among(
+            localization, values, coords, network.coords, probe_count(len(values)), weights=weights
+        )
+        rungs = search(localization, probes, network) if len(probes.weights) else None
+        self._radius = radius_of(rungs, localization)
+        self._said = said(localization, self._radius)
+        self._method = self.method_for()
+
+    def method_for(self, places: Array | None = None, parameters: int = 0, **more: object) -> Method:
+        """The request's method, with the radius that was found if it was sought."""
+        method = self._request.method_for(places, parameters, **more)
+        if self._radius is None:
+            return method
+        return changed(method, localization=at_radius(cast(Localization, method.localization), self._radius))
 
     def _predict(self, rows: Rows, terms: Mapping[str, Terms]) -> Fit:
         """How other rows fit. Only the tiles that they draw on are read."""
@@ -253,4 +303,8 @@ class Survey:
     def report(self, dataset: Any, analysis: Analysis, after: Array) -> Report:
         """The report, given what the analysis' mean predicts for each used row."""
         diagnostics = self.observations.diagnostics(self._before.T, after, np.asarray(analysis.weights))
+        if self._said is not None:
+            analysis = amended(
+                analysis, settings=cast(Settings, analysis.settings)._replace(radius=self._said)
+            )
         return Report(dataset, diagnostics, reported(analysis), self._layout.variables)

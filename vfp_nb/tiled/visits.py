@@ -71,6 +71,7 @@ class Job(NamedTuple):
     tile: Tile
     draw: Draw
     valid: Array  # of the points drawn on, once that is known
+    probes: tuple[Array, Array] | None = None  # the numbers and places of points to bring back
 
 
 Visit = Callable[

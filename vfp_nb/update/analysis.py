@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.ensemble import Array
+from .learned import Learned
 from .settings import Settings
 
 # %% ../../nbs/api/update/analysis.ipynb #86cc5788
@@ -47,6 +48,10 @@ class Analysis:
     operator_runs : int, optional
         How often a member was run through the observations' functions, all of which count as one operator.
         It is 0 for indices and matrices.
+    inflation_field : ndarray of shape (state,), optional
+        Under `inflation="auto"`, the factor that each variable got in this analysis.
+    learned : object, optional
+        What `assimilate` carries to the next cycle if the radius or the inflation is "auto". It is not saved.
 
     Examples
     --------
@@ -73,6 +78,8 @@ class Analysis:
     reason: str = ""
     settings: Settings | None = None
     operator_runs: int | None = None
+    inflation_field: Array | None = None
+    learned: Learned | None = None
 
     @property
     def mean(self) -> Array:

@@ -24,7 +24,7 @@ from ..transforms.etkf import Transform
 from ..transforms.letkf import LocalTransform
 from .analysis import Analysis, amended
 from .kinds import Transforming, outcome_of
-from .method import Method, steps_of, transforming
+from .method import Method, changed, steps_of, transforming
 from .settings import Settings
 from .steps import Background, Steps, screen, with_steps
 
@@ -150,7 +150,7 @@ def fit_to_predictions(
     coords = observation.coords if method.localization else None
     localization = method.localization and method.localization.at(cast(Array, coords)[:1])
     places = None if localization is None else Geometry.of(localization, coords)
-    method = replace(method, localization=localization, bounds=None)
+    method = changed(method, localization=localization, bounds=None)
     update = cast(Transforming, method.update)
 
     given = seen = adapted(altered(observation, picking(np.arange(len(observation)))), lambda: predicted)

@@ -6,7 +6,6 @@ __all__ = ['Rerun', 'analyze_behind']
 # %% ../../nbs/27_lagged_flow.ipynb #e72ba95b
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -18,8 +17,9 @@ from ..observing.budget import OperatorRuns, OutOfRuns
 from ..observing.observations import Observation, adapted, laid_out, predictions, weights_at
 from ..transforms.etkf import Transform
 from .analysis import Analysis, amended
+from .inflation_field import inflated_predictions
 from .kinds import Transforming, outcome_of
-from .method import Method, budget_of, filtered, steps_of
+from .method import Method, budget_of, changed, filtered, steps_of, with_radius
 from .steps import Background, with_steps
 
 # %% ../../nbs/27_lagged_flow.ipynb #c2dc1a14
@@ -124,6 +124,8 @@ def _through_window(
         predicted = cast(Array, bounded.predicted)
         seen = space.observe(given)
     steps = steps_of(method, start.shape, seen, space, runs)
+    if steps.field:
+        predicted = inflated_predictions(steps.field, predicted, now, observation, space)
     # Members at a bound have no scores of their own, so a later run cannot be compared with the first.
     most = update.lag.most_passes if seen is given else 1
     settings = steps.settings.via("lagged")._replace(lag=update.lag.intervals, passes=most)
@@ -171,13 +173,14 @@ def analyze_behind(
     """The analysis at the present, and whether the window must start again there."""
     runs = budget_of(method, len(now))
     seen = runs.counting(observation)
+    method, noted = with_radius(method, start, seen, now)
     if method.localization is None or not cast(Transforming, method.update).tailed:
         lagged = _through_window(method, start, now, seen, rerun, runs, rng)
         found = lagged or filtered(method, now, seen, runs, rng)
-        return amended(found, operator_runs=runs.used), lagged is None
-    present = filtered(replace(method, mixing=0.0), now, seen, runs, rng)
+        return noted(amended(found, operator_runs=runs.used)), lagged is None
+    present = filtered(changed(method, mixing=0.0), now, seen, runs, rng)
     lagged = _through_window(method, start, now, seen, rerun, runs, rng)
-    found = amended(lagged or present, surprise=present.surprise, operator_runs=runs.used)
+    found = noted(amended(lagged or present, surprise=present.surprise, operator_runs=runs.used))
     if (share := _share_of_present(found, present)).max() <= 0.5:
         return found, False
     blended = found.ensemble + share * (_aligned(present, found) - found.ensemble)

@@ -35,11 +35,16 @@ class Screened(NamedTuple):
             return None
         return np.flatnonzero(self.trust)
 
+    @property
+    def passed(self) -> tuple[Array, Observation]:
+        """The predictions and the observation that an inflation learns from."""
+        if (kept := self.accepted) is None:
+            return self.predicted, self.observation
+        return self.predicted[:, kept], subset(self.observation, kept)
+
     def next_inflation(self, inflation: Inflation) -> float:
         """The factor for the next cycle."""
-        if not inflation.adapts or (kept := self.accepted) is None:
-            return inflation.after(self.predicted, self.observation)
-        return inflation.after(self.predicted[:, kept], subset(self.observation, kept))
+        return inflation.after(*self.passed) if inflation.adapts else inflation.factor
 
 # %% ../../nbs/api/update/screening.ipynb #3f6694fe
 @dataclass(frozen=True)
@@ -54,14 +59,17 @@ class BackgroundCheck:
             positive(self.gate, "gate")
         positive(self.error_factor, "error_factor")
 
-    def screen(self, predicted: Array, observation: Observation) -> Screened:
+    def trust(self, predicted: Array, observation: Observation) -> Array:
+        """The factor on each value's precision."""
         trust = np.full(len(observation), 1 / self.error_factor)
-        if self.gate is None:
-            return Screened(observation, predicted, trust)
-        rejected = self._rejected(self.gate, *_as_measured(predicted, observation))
-        trust[rejected] = 0
-        if observation.whitened and rejected.any():
-            return Screened(*_decoupled(predicted, observation, rejected), trust)
+        if self.gate is not None:
+            trust[self._rejected(self.gate, *_as_measured(predicted, observation))] = 0
+        return trust
+
+    def screen(self, predicted: Array, observation: Observation) -> Screened:
+        trust = self.trust(predicted, observation)
+        if observation.whitened and not trust.all():
+            return Screened(*_decoupled(predicted, observation, trust == 0), trust)
         return Screened(observation, predicted, trust)
 
     def _rejected(self, gate: float, predicted: Array, values: Array, variance: Array) -> Array:

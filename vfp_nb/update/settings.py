@@ -20,7 +20,7 @@ class Settings(NamedTuple):
     route : str
         Which update ran, such as "one transform", "local transforms, by tiles" or "mixture of kernels".
     inflation : float
-        The factor on the prior's anomalies.
+        The factor on the prior's anomalies. Under "auto", that where the observations act.
     relaxation : float
         The share of the lost spread that was given back.
     mixing : float
@@ -39,6 +39,9 @@ class Settings(NamedTuple):
         The most runs through those intervals.
     max_runs : int or None
         The budget of an operator that is a function, in runs of one member.
+    radius : float, tuple of float or None
+        If a radius was "auto", the one that was used; infinite if no localization was best. A tuple has one
+        for each axis, or on the sphere the horizontal and the vertical one.
     """
 
     route: str
@@ -52,6 +55,7 @@ class Settings(NamedTuple):
     lag: int | None = None
     passes: int | None = None
     max_runs: int | None = None
+    radius: float | tuple[float, ...] | None = None
 
     @property
     def flow_tolerance(self) -> float:  # for an update that is known to have one
@@ -65,7 +69,10 @@ class Settings(NamedTuple):
 
     @classmethod
     def from_text(cls, text: str | None) -> "Settings | None":
-        return None if text is None else cls(**json.loads(text))
+        if text is None:
+            return None
+        read = cls(**json.loads(text))
+        return read._replace(radius=tuple(read.radius)) if np.ndim(read.radius or 0) else read  # type: ignore[arg-type]
 
     def __str__(self) -> str:
         used = {name: value for name, value in self._asdict().items() if value is not None}

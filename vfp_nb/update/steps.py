@@ -17,6 +17,8 @@ from ..covariance.regions import beyond_taper, out_of_reach
 from ..observing.observations import Observation, predictions
 from .analysis import Analysis, amended
 from .inflation import Inflation, relax
+from .inflation_field import Inflating, InflationField
+from .learned import Learned
 from .screening import BackgroundCheck, Screened
 from .settings import Settings
 
@@ -30,6 +32,7 @@ class Steps(NamedTuple):
     adaptive: Inflation | None = None  # an inflation that is to learn its next factor
     check: BackgroundCheck | None = None
     singles: bool = False  # whether the update can work in single precision
+    field: InflationField | None = None  # in place of one factor; carried predictions then come inflated
 
 
 class Background(NamedTuple):
@@ -60,15 +63,20 @@ def with_steps(
     settings = steps.settings
     free = prior if carried is None and _stays_single(steps, prior) else steps.space.forward(prior)
     rotated, carried = _rotated(free, carried, settings.mixing, rng)
-    members = (
-        inflate(rotated, settings.inflation) if settings.inflation != 1 else np.array(rotated, order="C")
-    )
-    predicted = None if carried is None else inflate(carried, settings.inflation)
+    inflating = None if steps.field is None else Inflating(steps.field, rotated)
+    if inflating:
+        members = inflating.members
+        predicted = carried
+    else:
+        members = (
+            inflate(rotated, settings.inflation) if settings.inflation != 1 else np.array(rotated, order="C")
+        )
+        predicted = None if carried is None else inflate(carried, settings.inflation)
     prior_spread = members.std(axis=0) if settings.relaxation else None
 
     trust = accepted = None
     outcome: dict[str, object] = {"inflation": settings.inflation}
-    if steps.check or steps.adaptive:
+    if steps.check or steps.adaptive or inflating:
         predicted = predictions(observation, members) if predicted is None else predicted
         screened = screen(steps.check, predicted, observation)
         observation, predicted, trust = screened
@@ -77,10 +85,14 @@ def with_steps(
             outcome["weights"] = screened.weights
         if steps.adaptive:
             outcome["inflation"] = screened.next_inflation(steps.adaptive)
+        if inflating:
+            inflating.hear(screened)
     unreached = _unreached(steps.localization, observation.coords, accepted)
     unmoved = _constant(prior) if settings.mixing else _constant(prior) | unreached
 
     def restore(updated: Array) -> Array:
+        if inflating:
+            inflating.settle(updated, unreached)
         states = steps.space.backward(_put_back(updated, rotated, unreached)).astype(prior.dtype, copy=False)
         if not finite(_put_back(states, prior, unmoved)):
             raise ValueError(
@@ -94,7 +106,15 @@ def with_steps(
     relaxed = (
         found.ensemble if prior_spread is None else relax(found.ensemble, prior_spread, settings.relaxation)
     )
-    return amended(found, ensemble=restore(relaxed), settings=found.settings or settings, **outcome)
+    ensemble = restore(relaxed)
+    if inflating:
+        field = inflating.learned()
+        outcome = outcome | {
+            "inflation": field.factor,
+            "inflation_field": inflating.kept,
+            "learned": Learned(None, field),
+        }
+    return amended(found, ensemble=ensemble, settings=found.settings or settings, **outcome)
 
 # %% ../../nbs/api/update/steps.ipynb #df8194af
 def screen(check: BackgroundCheck | None, predicted: Array, observation: Observation) -> Screened:
