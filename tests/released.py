@@ -30,6 +30,16 @@ def cycled(name, cycles, **options):
         return vfp.assimilate(METHODS[name], vfp.Lorenz96(), first, seen, rng=0, **options)
 
 
+def with_nothing_set(cycles, **options):
+    """The run of format 5."""
+    rng = np.random.default_rng(0)
+    first = 8 + rng.normal(size=(6, 1)) + rng.normal(size=(6, 8))
+    law = vfp.GaussianError(std=1)
+    seen = [vfp.Observation(8 + rng.normal(size=4), law, np.arange(4), time=k / 20) for k in range(cycles)]
+    method = vfp.GaussianVFP(localization=vfp.Localization(np.arange(8), "auto", 8), inflation="auto")
+    return vfp.assimilate(method, vfp.Lorenz96(), first, seen, rng=0, **options)
+
+
 def raised(x, power):
     return x[:, :1] ** power
 

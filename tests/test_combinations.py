@@ -129,7 +129,8 @@ class Case:
         values, observed = values[kept], np.tile(OBSERVED, len(times))[kept]
         stated = block_diag(*[self.cov] * len(times))[np.ix_(kept, kept)]
         cov = stated * (2.5 if self.has("error factor") else 1)
-        inflation = inflation or (1.2 if self.has("inflation") or self.has("adaptive") else 1)
+        if inflation is None:
+            inflation = 1.2 if self.has("inflation") or self.has("adaptive") else 1
         mean = prior.mean(axis=0, dtype=float)
         deviations = inflation * (prior - mean)
         result = prior.astype(float)
@@ -271,6 +272,43 @@ def test_datasets(label, route):
 def test_the_command(label, route, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert not wrong_results(label, route, [one for one in SHARED + OWN[label] if one in FLAGS], range(4))
+
+
+def automatic_reference(case, run):
+    """Two analyses in dense algebra, at the radii and the rate that the run reports."""
+    ensemble = case.prior
+    factors = np.full(len(PLACES), 1.05)
+    usual = np.zeros(len(PLACES))
+    for time, radius in enumerate(run.radius):
+        case.radius = radius if radius < np.inf else None
+        after, _ = case.kalman(ensemble, [time], factors)
+        reached = (after != ensemble).any(axis=0) & (ensemble.std(axis=0) > 0)
+        removed = np.where(reached, 1 - after.var(axis=0) / (factors**2 * ensemble.var(axis=0) + 1e-300), 0)
+        kept = factors ** np.minimum(1, 4 * removed / (usual + 1e-300)) if time else factors
+        ensemble = after.mean(axis=0) + (after - after.mean(axis=0)) * np.where(reached, kept / factors, 1)
+        usual = removed
+        factors = run.inflation[time] ** (removed * np.sum(removed**2) / np.sum(removed**3))
+    return ensemble
+
+
+@pytest.mark.parametrize("lag", [0, 2])
+@pytest.mark.parametrize("label", OWN)
+def test_a_radius_and_an_inflation_that_are_found(label, lag):
+    apart = {"inflation", "adaptive", "local", "wide", "parameter", "patch"}
+    names = [name for name in SHARED + ARRAYS + OWN[label] if name not in apart]
+    pairs = [("far bounds", "correlated"), ("far bounds", "two parts"), ("relaxation", "mixing")]
+    for chosen in [*combinations(names, 1), *pairs]:
+        case = Case(label, chosen)
+        run = vfp.assimilate(
+            case.method(localization=vfp.Localization(PLACES, "auto"), inflation="auto", lag=lag),
+            still,
+            case.prior,
+            [*case.observations(0), *case.observations(1)],
+            rng=0,
+        )
+        expected = automatic_reference(case, run)
+        for moment in (lambda x: x.mean(axis=0), lambda x: x.var(axis=0)):
+            np.testing.assert_allclose(moment(run.ensemble), moment(expected), atol=1e-3, err_msg=str(chosen))
 
 
 EVERY = ["GVFP", "MVFP", "ETKF", "EnKF", "ShrEnSRF", "VFP(GG)", "SIR", "ETPF", "4DVar"]

@@ -9,9 +9,10 @@ from helpers import ROOT
 
 import vfp_nb as vfp
 from vfp_nb.cli.main import main
+from vfp_nb.lab.candidates import SEARCHES
+from vfp_nb.lab.contests import CONTESTS
 from vfp_nb.lab.experiments import EXPERIMENTS
 from vfp_nb.lab.problems import named_problem
-from vfp_nb.lab.candidates import SEARCHES
 from vfp_nb.lab.search import tune
 from vfp_nb.lab.summaries import Runs
 from vfp_nb.lab.sweep import _key, _resolved, read_table
@@ -41,6 +42,13 @@ def test_quick_scale(name, tmp_path, capsys):
 def test_the_book_has_every_run_with_the_shipped_settings(name):
     trials = EXPERIMENTS[name]("book")
     assert [row["seed"] for row in stored(name)(trials)] == [trial.seed for trial in trials]
+
+
+@pytest.mark.parametrize("name", CONTESTS)
+def test_a_contest_runs_at_the_quick_scale(name, tmp_path):
+    assert main(["reproduce", name, "-o", str(tmp_path), "--workers", "1"]) == 0
+    rows = read_table(tmp_path / f"{name}.jsonl")
+    assert rows[-1]["options"]["radius"] == "auto" and all(0 < row["rmse"] < 20 for row in rows)
 
 
 def test_the_shipped_settings_are_the_winners_of_the_stored_search():

@@ -128,7 +128,7 @@ def test_zarr(version, zipped):
         float(result.t[:, 2, 2].mean()) == pytest.approx(updated(), abs=1e-3)
         and result.t[..., 4].isnull().all()
     )
-    assert result.t.encoding == old.t.encoding and result.vfp_format_version == 4
+    assert result.t.encoding == old.t.encoding and result.vfp_format_version == 5
     assert command("in.zarr", ROW, output="in.zarr/t/out") == 2 and not list(Path().glob(".*"))
 
 
@@ -270,7 +270,7 @@ def test_inspect(capsys):
     assert main(["inspect", "absent.nc"]) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2, 4])
+@pytest.mark.parametrize("version", [1, 2, 4, 5])
 def test_stored_outputs_are_priors_and_their_settings_are_still_written(version):
     stored = xr.load_dataset(path := ROOT / f"tests/stored/analyzed-{version}.nc")
     assert stored.vfp_format_version == version and command(members(15), ROW) == 0

@@ -38,13 +38,14 @@ from ..update.analysis import Analysis, amended, reported
 from ..update.fitted import Fitted, fit_to_predictions
 from ..update.method import Method, changed, transforming, unobserved
 from vfp_nb.update.radius import (
+    LeftOutError,
     Network,
     Probes,
-    at_radius,
+    Rungs,
+    Said,
     probe_count,
     probes_among,
-    radius_of,
-    said,
+    resolved,
     search,
 )
 from ..update.settings import Settings
@@ -161,8 +162,8 @@ class Survey:
         self.observations = ObservationSet(rows, used, levels, request)
         if self._method.localization is None or len(self._method.localization) == 1:  # and not the user's own
             self._method.checked(np.arange(layout.members)[:, None] * float(varied))  # enough, that differ
-        self._radius: Array | None = None  # on each axis, if it was sought
-        self._said: float | tuple[float, ...] | None = None
+        self._rungs: Rungs | None = None
+        self._radius: Said | None = None  # if it was sought
         if request.seeks_radius and len(used):
             self._find_radius(surveyed(candidates, {name: self.whole(name) for name in candidates}))
 
@@ -173,12 +174,11 @@ class Survey:
         if candidates is None or not varying(candidates.values).any():
             candidates = Probes(predicted, network.coords, np.ones(len(observation)))
         values, coords, weights = candidates
-        probes = probes_among(
-            localization, values, coords, network.coords, probe_count(len(values)), weights=weights
-        )
-        rungs = search(localization, probes, network) if len(probes.weights) else None
-        self._radius = radius_of(rungs, localization)
-        self._said = said(localization, self._radius)
+        chosen, shares = probes_among(localization, values, coords, network.coords, probe_count(len(values)))
+        if len(chosen):
+            probes = Probes(values[:, chosen], coords[chosen], weights[chosen] * shares)
+            self._rungs = search(localization, LeftOutError(localization, probes, network))
+        _, self._radius = resolved(self._rungs, localization)
         self._method = self.method_for()
 
     def method_for(self, places: Array | None = None, parameters: int = 0, **more: object) -> Method:
@@ -186,7 +186,8 @@ class Survey:
         method = self._request.method_for(places, parameters, **more)
         if self._radius is None:
             return method
-        return changed(method, localization=at_radius(cast(Localization, method.localization), self._radius))
+        used, _ = resolved(self._rungs, cast(Localization, method.localization))
+        return changed(method, localization=used)
 
     def _predict(self, rows: Rows, terms: Mapping[str, Terms]) -> Fit:
         """How other rows fit. Only the tiles that they draw on are read."""
@@ -303,8 +304,8 @@ class Survey:
     def report(self, dataset: Any, analysis: Analysis, after: Array) -> Report:
         """The report, given what the analysis' mean predicts for each used row."""
         diagnostics = self.observations.diagnostics(self._before.T, after, np.asarray(analysis.weights))
-        if self._said is not None:
+        if self._radius is not None:
             analysis = amended(
-                analysis, settings=cast(Settings, analysis.settings)._replace(radius=self._said)
+                analysis, settings=cast(Settings, analysis.settings)._replace(radius=self._radius)
             )
         return Report(dataset, diagnostics, reported(analysis), self._layout.variables)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..core.ensemble import Array
 
-# %% ../../nbs/28_self_tuning.ipynb #5d2d1e83
+# %% ../../nbs/28_self_tuning.ipynb #1cb93e1e
 _LEAST_RIDGE = 1e-8  # as a share of the observations' weight; below it the leverages are lost in rounding
 
 

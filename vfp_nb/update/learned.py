@@ -36,6 +36,8 @@ class Learned(NamedTuple):
             rungs = Rungs(
                 extents=tuple(arrays["radius_extents"].tolist()),
                 best=tuple(arrays["radius_best"].tolist()),
+                values=int(arrays["radius_values"]),
+                looked=int(arrays["radius_looked"]),
                 analyses=int(arrays["radius_analyses"]),
                 memory=float(arrays["radius_memory"]),
             )
@@ -43,6 +45,7 @@ class Learned(NamedTuple):
             inflation = InflationField(
                 rate=float(arrays["inflation_rate"]),
                 information=float(arrays["inflation_information"]),
+                wild=float(arrays["inflation_wild"]),
                 analyses=int(arrays["inflation_analyses"]),
                 removed=np.array(arrays["inflation_removed"]) if "inflation_removed" in arrays else None,
             )

@@ -31,7 +31,7 @@ from .inflation import AdaptiveInflation, Inflation, as_inflation
 from .inflation_field import InflationField, inflated_predictions
 from .kinds import Fitting, Transforming, Update, WholeState
 from .learned import Learned
-from .radius import Network, at_radius, is_due, next_rungs, radius_of, said
+from .radius import Network, is_due, next_rungs, resolved
 from .settings import Settings
 from .steps import Background, Steps, with_steps
 
@@ -323,20 +323,20 @@ def with_radius(
     if localization is None or not localization.sought:
         return method, lambda found: found
     rungs = method.learned.rungs
-    if is_due(rungs, prior.shape[1]):
+    if is_due(rungs, prior.shape[1], len(observation)):
         predicted = predictions(observation, observed)
         network = Network.of(predicted, observation, method.inflating.factor, method.update.check)
         rungs = next_rungs(rungs, localization, prior, network)
     elif rungs is not None:
         rungs = rungs._replace(analyses=rungs.analyses + 1)
-    radius = radius_of(rungs, localization)
+    used, radius = resolved(rungs, localization)
 
     def noted(found: Analysis) -> Analysis:
-        settings = cast(Settings, found.settings)._replace(radius=said(localization, radius))
+        settings = cast(Settings, found.settings)._replace(radius=radius)
         learned = Learned(rungs, found.learned and found.learned.inflation)
         return amended(found, settings=settings, learned=learned)
 
-    return changed(method, localization=at_radius(localization, radius)), noted
+    return changed(method, localization=used), noted
 
 
 def analysis_of(
