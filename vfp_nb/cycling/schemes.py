@@ -133,6 +133,7 @@ class Cycled:
 
     def after(self, factor: float, learned: Learned | None) -> "Cycled":
         """The method for the next cycle, after one that ended with this inflation and has learned this."""
+        learned = learned if isinstance(self.method, Method) else None  # a wrapper cannot be told
         if not self.adapts and learned is None:
             return self
         method = cast(Method, self.method)

@@ -86,13 +86,15 @@ class LeftOutError:
         self._anomalies = anomalies / anomalies.std(axis=1, ddof=1, keepdims=True)
         self._weights = probes.weights / probes.weights.sum()
         self.values = len(network.coords)
+        self.in_reach = 0  # of one probe, at the last radius
         self._loadings = np.subtract(network.predicted.T, center(network.predicted)[:, None], order="C")
         self._loadings *= network.scale[:, None]
         self.neighbours = Neighbours(localization, probes.coords, network.coords)
 
     def __call__(self, radius: Array) -> float:
         which, taper, copies = self.neighbours.within(radius)
-        length = max(_BATCH // max(which.shape[1] * self._anomalies.shape[1], 1), 1)
+        self.in_reach = which.shape[1]
+        length = max(_BATCH // max(self.in_reach * self._anomalies.shape[1], 1), 1)
         total = 0.0
         for first in range(0, len(which), length):
             own = slice(first, first + length)
@@ -185,6 +187,8 @@ _PROBES = 200
 _PROBED_MEMBERS = 8000  # each member is a trial at each probe, so a large ensemble needs fewer probes
 _LEAST_PROBES = 40
 _CLEARLY_WORSE = 1.15  # than the least error so far
+_WORSE = 1.02  # enough to end a scan that has become costly
+_COSTLY = 256  # observations in reach of a probe
 _EQUAL = 1e-9  # errors that differ by less than this share differ by rounding
 
 
@@ -210,7 +214,8 @@ def search(localization: Localization, error: LeftOutError) -> Rungs:
     ladder = range(_BOTTOM, _TOP + 1, _DOUBLING)
     for group in range(len(extents)):
         for rung in reversed(ladder) if group else ladder:
-            if attempt(_moved(rungs, group, rung)) > _CLEARLY_WORSE * min(tried.values()):
+            found = attempt(_moved(rungs, group, rung))
+            if found > (_WORSE if error.in_reach > _COSTLY else _CLEARLY_WORSE) * min(tried.values()):
                 break
         rungs = best()
     visited = set()
