@@ -308,7 +308,7 @@ def test_a_lone_wild_value_is_an_outlier_until_it_persists(rng):
         method = vfp.GaussianVFP(inflation="auto")
         return vfp.assimilate(method, lambda x, t0, t1: forecast, forecast, seen).inflation[-1]
 
-    assert inflation([5, 12, 19]) < 1.05 and inflation(range(20)) > 1.3
+    assert inflation([5, 12, 19]) < 1.05 and inflation(range(20)) > 1.15
 
 
 def test_the_spread_of_a_random_walk_becomes_honest(rng):

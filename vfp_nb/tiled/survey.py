@@ -124,6 +124,7 @@ class Survey:
         for name, own in rows.interpolated():
             to_units(layout.fields[name], rows, own)
         terms = placed(rows, layout)
+        implied = request.level_radius is None  # any vertical radius then comes with a horizontal "auto"
         self._request = request = request.for_levels_of(layout)
         wholes = {name: whole_tile(layout, field, request) for name, field in layout.fields.items()}
         observed = np.column_stack([rows.lat, rows.lon])[rows.open]
@@ -154,7 +155,7 @@ class Survey:
         try:
             levels = None if request.level_radius is None else self._levels(used)
         except ValueError as error:
-            if request.radius_km == "auto":  # the user may not have asked for a vertical radius
+            if implied:
                 raise ValueError(
                     f"{error} Or pass --level-radius inf, to localize only horizontally."
                 ) from None

@@ -5,6 +5,7 @@ __all__ = ['Learned']
 
 # %% ../../nbs/api/update/learned.ipynb #9c8c78d0
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Learned(NamedTuple):
         if self.rungs is not None:
             named |= {f"radius_{name}": value for name, value in self.rungs._asdict().items()}
         if self.inflation is not None:
-            named |= {f"inflation_{name}": value for name, value in vars(self.inflation).items()}
+            named |= {f"inflation_{name}": value for name, value in asdict(self.inflation).items()}
         return {name: np.asarray(value, dtype=float) for name, value in named.items() if value is not None}
 
     @classmethod
