@@ -23,10 +23,10 @@ def left_out_errors(x: Array, y: Array, taper: Array) -> Array:
     gram = z @ z.mT if observations < members else z.mT @ z  # whichever is smaller
     ridge = np.maximum(members - 2, _LEAST_RIDGE * np.einsum("pii->p", gram))
     inverse = np.linalg.inv(gram + ridge[:, None, None] * np.eye(gram.shape[1]))
-    b = inverse @ z if observations < members else z @ inverse
-    slopes = b @ x[:, :, None]
-    leverage = 1 / members + np.einsum("pje,pje->pe", z, b)
+    g = inverse @ z if observations < members else z @ inverse
+    slopes = g @ x[:, :, None]
+    leverage = 1 / members + np.einsum("pje,pje->pe", z, g)
     missed = (x - (z.mT @ slopes)[:, :, 0]) / (1 - leverage)
-    own_slopes = slopes - b * missed[:, None, :]
+    own_slopes = slopes - g * missed[:, None, :]
     noise = np.einsum("pje,pje,pj->p", own_slopes, own_slopes, taper)
     return np.asarray((np.einsum("pe,pe->p", missed, missed) + noise) / members)
