@@ -201,8 +201,13 @@ def flipped(data, offset, rng):
 def test_a_damaged_file_is_refused_and_left_as_it_is(path, every_cycle, rng):
     call = setting(count=8)
     whole, data = resumed(call, path)[0], path.read_bytes()
-    frames = [data.index(b"DATA") + k for k in (0, 5, 13, 17, 30)] + [data.index(b"DONE") + 6, 3, 18]
+    frames = [data.index(b"DATA") + k for k in (0, 5, 13, 17, 30)] + [data.index(b"DONE") + 6, 3]
     assert not any(assert_right_or_refused(call, path, flipped(data, at, rng), whole) for at in frames)
+    for bit in range(8):  # one bit makes the version 4, which reads the same
+        version = bytes([data[18] ^ 1 << bit])
+        assert assert_right_or_refused(call, path, data[:18] + version + data[19:], whole) == (
+            version == b"4"
+        )
     fates = [
         assert_right_or_refused(call, path, flipped(data, at, rng), whole) for at in range(0, len(data), 97)
     ]
