@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from ..core.ensemble import Array, varying
+from ..core.ensemble import Array
 from ..covariance.localization import Localization
 from ..grids.blocks import compact
 from ..grids.doubts import doubt, doubts
@@ -30,24 +30,14 @@ from ..io.selection import warn_of_times
 from ..observing.observations import Observation
 from .directions import DirectionTile
 from .predictions import Predictions, Summary, TiledField
-from .probing import candidates_in, surveyed
+from .probing import Candidates, candidates_in, rungs_from
 from .ranges import RangedTile
 from .tile import Tile
 from .visits import Visit, Visitor
 from ..update.analysis import Analysis, amended, reported
 from ..update.fitted import Fitted, fit_to_predictions
 from ..update.method import Method, changed, transforming, unobserved
-from vfp_nb.update.radius import (
-    LeftOutError,
-    Network,
-    Probes,
-    Rungs,
-    Said,
-    probe_count,
-    probes_among,
-    resolved,
-    search,
-)
+from ..update.radius import Network, Rungs, Said, resolved
 from ..update.settings import Settings
 
 # %% ../../nbs/api/tiled/survey.ipynb #0470c41b
@@ -166,19 +156,14 @@ class Survey:
         self._rungs: Rungs | None = None
         self._radius: Said | None = None  # if it was sought
         if request.seeks_radius and len(used):
-            self._find_radius(surveyed(candidates, {name: self.whole(name) for name in candidates}))
+            self._find_radius(candidates)
 
-    def _find_radius(self, candidates: Probes | None) -> None:
+    def _find_radius(self, candidates: Mapping[str, Candidates]) -> None:
         localization = cast(Localization, self._method.localization)
         predicted, observation, _ = self.at_rows()
         network = Network.of(predicted, observation, self._method.inflating.factor, self._method.update.check)
-        if candidates is None or not varying(candidates.values).any():
-            candidates = Probes(predicted, network.coords, np.ones(len(observation)))
-        values, coords, weights = candidates
-        chosen, shares = probes_among(localization, values, coords, network.coords, probe_count(len(values)))
-        if len(chosen):
-            probes = Probes(values[:, chosen], coords[chosen], weights[chosen] * shares)
-            self._rungs = search(localization, LeftOutError(localization, probes, network))
+        wholes = {name: self.whole(name) for name in candidates}
+        self._rungs = rungs_from(localization, candidates, wholes, network)
         _, self._radius = resolved(self._rungs, localization)
         self._method = self.method_for()
 
