@@ -81,7 +81,7 @@ def _row(trial: Trial) -> Row:
     if trial.options["radius"] != "auto":
         return row
     middle = sorted(map(float, np.ravel(np.array(radii, dtype=float))))[len(radii) // 2]
-    return row | {"radius": middle if middle < np.inf else None}
+    return row | {"median_radius": middle if middle < np.inf else None}
 
 
 def field_sweep(path: Path) -> Callable[[list[Trial]], list[Row]]:
