@@ -48,6 +48,7 @@ book:
         - 25_surprise.ipynb
         - 26_mixture_flow.ipynb
         - 27_lagged_flow.ipynb
+        - 28_self_tuning.ipynb
     - part: "Calibration"
       chapters:
         - 29_calibration.ipynb
@@ -116,6 +117,7 @@ book:
       chapters:
         - api/covariance/tiles.ipynb
         - api/covariance/regions.ipynb
+        - api/covariance/probes.ipynb
         - api/covariance/chain.ipynb
         - api/models/runge_kutta.ipynb
         - api/models/lorenz.ipynb
@@ -148,6 +150,9 @@ book:
         - api/update/analysis.ipynb
         - api/update/settings.ipynb
         - api/update/screening.ipynb
+        - api/update/inflation_field.ipynb
+        - api/update/radius.ipynb
+        - api/update/learned.ipynb
         - api/update/steps.ipynb
         - api/update/kinds.ipynb
         - api/update/method.ipynb
@@ -279,6 +284,7 @@ book:
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
         - api/tiled/predictions.ipynb
+        - api/tiled/probing.ipynb
         - api/tiled/survey.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
@@ -289,6 +295,8 @@ book:
         - api/lab/problems.ipynb
         - api/lab/presets.ipynb
         - api/lab/search.ipynb
+        - api/lab/contests.ipynb
+        - api/lab/fields.ipynb
         - api/lab/candidates.ipynb
         - api/lab/experiments.ipynb
         - api/lab/summaries.ipynb

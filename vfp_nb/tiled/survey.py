@@ -6,12 +6,13 @@ __all__ = ['whole_tile', 'Survey']
 # %% ../../nbs/api/tiled/survey.ipynb #9c04961e
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from ..core.ensemble import Array
+from ..covariance.localization import Localization
 from ..grids.blocks import compact
 from ..grids.doubts import doubt, doubts
 from ..grids.layout import Field, Layout
@@ -29,12 +30,15 @@ from ..io.selection import warn_of_times
 from ..observing.observations import Observation
 from .directions import DirectionTile
 from .predictions import Predictions, Summary, TiledField
+from .probing import Candidates, candidates_in, rungs_from
 from .ranges import RangedTile
 from .tile import Tile
 from .visits import Visit, Visitor
 from ..update.analysis import Analysis, amended, reported
 from ..update.fitted import Fitted, fit_to_predictions
-from ..update.method import transforming, unobserved
+from ..update.method import Method, changed, transforming, unobserved
+from ..update.radius import Network, Rungs, Said, resolved
+from ..update.settings import Settings
 
 # %% ../../nbs/api/tiled/survey.ipynb #0470c41b
 def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
@@ -110,9 +114,14 @@ class Survey:
         for name, own in rows.interpolated():
             to_units(layout.fields[name], rows, own)
         terms = placed(rows, layout)
+        implied = request.level_radius is None  # any vertical radius then comes with a horizontal "auto"
+        self._request = request = request.for_levels_of(layout)
+        wholes = {name: whole_tile(layout, field, request) for name, field in layout.fields.items()}
+        observed = np.column_stack([rows.lat, rows.lon])[rows.open]
+        candidates = candidates_in(wholes, observed) if request.seeks_radius else {}
         for name, field in layout.fields.items():
             tiled = TiledField(
-                whole_tile(layout, field, request), visitor.shapes[name], terms.pop(name, None)
+                wholes[name], visitor.shapes[name], terms.pop(name, None), candidates.get(name)
             )
             statistics[name] = _surveyed(field, tiled, visitor, layout.members)
             self._fields[name] = tiled
@@ -133,10 +142,38 @@ class Survey:
         self._warn_of_traps(request)
         name_blunders(layout, rows, _fit(rows, used, self._before, request.error_scale), self._predict)
         self._method = request.method_for()
-        levels = None if request.level_radius is None else self._levels(used)
+        try:
+            levels = None if request.level_radius is None else self._levels(used)
+        except ValueError as error:
+            if implied:
+                raise ValueError(
+                    f"{error} Or pass --level-radius inf, to localize only horizontally."
+                ) from None
+            raise
         self.observations = ObservationSet(rows, used, levels, request)
         if self._method.localization is None or len(self._method.localization) == 1:  # and not the user's own
             self._method.checked(np.arange(layout.members)[:, None] * float(varied))  # enough, that differ
+        self._rungs: Rungs | None = None
+        self._radius: Said | None = None  # if it was sought
+        if request.seeks_radius and len(used):
+            self._find_radius(candidates)
+
+    def _find_radius(self, candidates: Mapping[str, Candidates]) -> None:
+        localization = cast(Localization, self._method.localization)
+        predicted, observation, _ = self.at_rows()
+        network = Network.of(predicted, observation, self._method.inflating.factor, self._method.update.check)
+        wholes = {name: self.whole(name) for name in candidates}
+        self._rungs = rungs_from(localization, candidates, wholes, network)
+        _, self._radius = resolved(self._rungs, localization)
+        self._method = self.method_for()
+
+    def method_for(self, places: Array | None = None, parameters: int = 0, **more: object) -> Method:
+        """The request's method, with the radius that was found if it was sought."""
+        method = self._request.method_for(places, parameters, **more)
+        if self._radius is None:
+            return method
+        used, _ = resolved(self._rungs, cast(Localization, method.localization))
+        return changed(method, localization=used)
 
     def _predict(self, rows: Rows, terms: Mapping[str, Terms]) -> Fit:
         """How other rows fit. Only the tiles that they draw on are read."""
@@ -253,4 +290,8 @@ class Survey:
     def report(self, dataset: Any, analysis: Analysis, after: Array) -> Report:
         """The report, given what the analysis' mean predicts for each used row."""
         diagnostics = self.observations.diagnostics(self._before.T, after, np.asarray(analysis.weights))
+        if self._radius is not None:
+            analysis = amended(
+                analysis, settings=cast(Settings, analysis.settings)._replace(radius=self._radius)
+            )
         return Report(dataset, diagnostics, reported(analysis), self._layout.variables)
