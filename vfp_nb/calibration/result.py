@@ -26,6 +26,7 @@ EMULATOR = "an emulator"
 GAUSSIAN_FLOW = "the Gaussian flow"
 _PRINTED_ROWS = 30
 _PRINTED_CAUSES = 3
+_PLAIN_DIGITS = 6  # on each side of the point; beyond them a number gets an exponent
 _MOST_PLOTTED = 8  # parameters in a corner plot, unless they are named
 
 
@@ -44,8 +45,8 @@ def _row(name: str, draws: Array, prior: Array) -> list[str]:
     std = draws.std(ddof=1)
     largest = np.abs(draws).max()
     digits = 1 - int(np.floor(np.log10(std))) if std > 1e-14 * largest else 3
-    if 0 <= digits <= 6:
-        form = f".{digits}f"
+    if digits <= _PLAIN_DIGITS and largest < 10**_PLAIN_DIGITS:
+        form = f".{max(digits, 0)}f"
     else:
         form = f".{np.clip(digits + 1 + int(np.floor(np.log10(largest))), 2, 15)}g"
     numbers = [draws.mean(), std, *np.quantile(draws, [0.05, 0.95])]
