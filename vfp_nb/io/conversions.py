@@ -27,7 +27,7 @@ from vfp_nb.grids.units import (
     ratio_kind,
     through_logarithm,
 )
-from .matching import Rows, converted_rows
+from .matching import Rows, converted_rows, doubt_guess
 from ..tables.measures import SHARES
 
 # %% ../../nbs/api/io/conversions.ipynb #9de00800
@@ -106,6 +106,10 @@ def _values_to_units(field: Field, rows: Rows, own: Array, unit: str, standard_n
     if conversion(source, target) is not None or not (
         _logarithm(field, rows, own, unit) or _bridge(field, rows, own, unit)
     ):
+        if conversion(source, target) is None and rows.is_guess("value", own, unit):
+            doubt_guess("value", unit, field.units)
+            rows.units[own] = field.units
+            return
         difference = field.is_difference or bool(re.search("anomaly|_difference", quantity))
         rows.value[own] = converted_rows(rows, own, rows.value, source, target, "value", difference)
         rows.error[own] = converted_rows(rows, own, rows.error, source, target, "value", True)

@@ -263,11 +263,14 @@ def _arrays(groups: Mapping[str, "Dataset"], asked: Asked) -> "DataFrame":
         raise ValueError(
             f"which looks like {kind}, in a layout that is not read. Save its rows as a table."
         ) from None
+    guessed = []
     for one in frames:
         unused |= one.attrs.pop("unused", {})
+        guessed += [guess for guess in one.attrs.pop("guessed_units", []) if guess[0] not in asked.units]
     frame = pandas.concat(frames, ignore_index=True)
     frame.index = pandas.RangeIndex(1, len(frame) + 1, name="row")
     frame.attrs["unused"] = unused
+    frame.attrs["guessed_units"] = guessed
     frame.attrs["units_expected"] = kind == "CF points"
     return frame
 

@@ -119,6 +119,7 @@ def flags_of(
     network: Network,
     optional: Collection[str] = (),
     placing: Collection[str] = (),
+    named: str = "",
 ) -> tuple["Variable | None", dict[str, str]]:
     """The first reason to reject each value, and the flags that were not understood."""
     sizes = {dim: size for one in tests.values() for dim, size in one.sizes.items()}
@@ -126,7 +127,7 @@ def flags_of(
     for name, one in tests.items():
         cleared = one.fillna(0) if "flag_masks" in one.attrs and one.encoding.get("_FillValue") == 0 else one
         flags.append(Flags(name, cleared.set_dims(sizes).values, one.attrs, name in optional))
-    reasons, unused = rejections(flags, asked.accept, network, placing)
+    reasons, unused = rejections(flags, asked.accept, network, placing, named)
     return None if reasons is None else require("xarray", "io").Variable(tuple(sizes), reasons), unused
 
 # %% ../../nbs/api/tables/arrays.ipynb #1a8f5da7
@@ -156,4 +157,6 @@ def rows_of(name: str, value: "Variable", parts: Mapping[str, Part], network: Ne
     ending = _unit_by_name(name, value)
     ending = "" if ending in ("m", "cm") else ending  # which may end a quotient, as in cond_S_m
     unit = unit_text(attributes.get("units", "")) or ending
-    return require("pandas", "io").DataFrame(data).assign(units=unit)
+    frame: DataFrame = require("pandas", "io").DataFrame(data).assign(units=unit)
+    frame.attrs["guessed_units"] = [("value", name, unit)] if ending and "units" not in attributes else []
+    return frame

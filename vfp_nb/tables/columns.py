@@ -21,14 +21,21 @@ from .dates import has_zone, times_in
 from .flags import Flags, flag_text, meanings_of, rejections, verdict
 from .habits import looked_up
 from .headers import DATE_PARTS, Cells
-from .labels import level_scale, unit_ending
+from .labels import is_guess, level_scale, unit_ending
 from .laws import SIDE_NAMES, sides_in, split_limits
 from .measures import method_in, names_instruments, standard_errors, time_method, without_notes
 from .notes import Note, own_notes
 from .qualifiers import odd_attributes, unsettled, words_of
 from .statements import Reading, unheeded
 from .text import MISSING, Column, decimal_mark, numbers
-from .unread import coordinate_of, has_packed_dates, is_open, matters
+from vfp_nb.tables.unread import (
+    SEVERAL_STATIONS,
+    coordinate_of,
+    has_packed_dates,
+    has_several_stations,
+    is_open,
+    matters,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -46,10 +53,22 @@ def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
     own = "m" if own == "M" else own
     row = column.unit
     if row and parsed(own) is not None and parsed(row) is not None and conversion(own, row) != (1, 0):
-        raise ValueError(
-            f"{column.name} has the unit {row!r} in the row below it. Choose with --units {key}=UNIT."
-        )
+        problem = f"{column.name} has the unit {row!r} in the row below it"
+        if not is_guess(column.name, own):
+            raise ValueError(f"{problem}. Choose with --units {key}=UNIT.")
+        doubt(f"{problem}, which is used, though its label suggests {own!r}. See --units {key}=UNIT.")
     return unit_text(row or own)
+
+
+def _guessed_units(cells: Cells, data: Mapping[str, object], asked: Asked) -> list[tuple[str, str, str]]:
+    """The role, the variable (here any) and the unit of each guess."""
+    found = []
+    for role, key in (("value", "units"), ("error_std", "error_units")):
+        column = cells.columns.get(role)
+        if column and not column.unit and role not in asked.units and key in data:
+            units = set(np.ravel(np.asarray(data[key], dtype=object)).tolist())
+            found += [(role, "", unit) for unit in units if is_guess(column.name, unit)]
+    return found
 
 
 def _units_by_row(column: Column | None, usual: str) -> Array | str:
@@ -202,7 +221,9 @@ def _with_legend(column: Column, notes: Sequence[Note]) -> Mapping[str, object]:
 def _rejected(cells: Cells, asked: Asked) -> dict[str, object]:
     columns = [cells.columns["qc"]] if "qc" in cells.columns else []
     placing = [one.name for one, _ in cells.left("flag") if one.role != "value"]
-    while "qc" not in asked.columns and (column := cells.take("flag")):
+    named = columns[0].name if asked.columns.get("qc") else ""
+    roles = ("lat", "lon", "time", "clock", "level", *DATE_PARTS) if named else ()
+    while asked.columns.get("qc") != "" and (column := cells.take("flag", *roles)):
         columns.append(column)
     for one, column in cells.left("status"):
         if (
@@ -220,7 +241,7 @@ def _rejected(cells: Cells, asked: Asked) -> dict[str, object]:
         )
         for one in columns
     ]
-    reasons, unused = rejections(tests, asked.accept, cells.network, placing)
+    reasons, unused = rejections(tests, asked.accept, cells.network, placing, named)
     cells.unused.update(unused)
     cells.columns.update(
         {f"qc {k}" if k else "qc": one for k, one in enumerate(columns) if one.name not in unused}
@@ -261,15 +282,20 @@ def _periods(column: Column) -> Array | None:
     return np.asarray(require("pandas", "io").to_timedelta([seconds[cell] for cell in cells], "s"))
 
 
-def _described(cells: Cells, asked: Asked) -> dict[str, object]:
+def _variable_names(column: Column | None) -> dict[str, str]:
+    """The meanings of the cells of a column of variables, if they are codes."""
+    meanings = dict(meanings_of(column.attributes)) if column else {}
+    codes = set(column.cells) if column and meanings else ()
+    return {cell: meanings[flag_text(cell)] for cell in codes if flag_text(cell) in meanings}
+
+
+def _described(cells: Cells) -> dict[str, object]:
     table = cells.columns
     value = table["value"]
     found: dict[str, object] = {}
     if variable := table.get("variable"):
-        names = {} if "variable" in asked.columns else dict(meanings_of(variable.attributes))
-        found["variable"] = (
-            [names.get(flag_text(cell), cell) for cell in variable.cells] if names else variable.cells
-        )
+        names = _variable_names(variable)
+        found["variable"] = [names.get(cell, cell) for cell in variable.cells] if names else variable.cells
     if "error_law" in table:
         found["error_law"] = _words(table["error_law"])
     if column := cells.take("quantity", "value"):
@@ -323,6 +349,9 @@ def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[s
             values = np.arange(len(telling), dtype=float)
         if matters(role, values, frame) or ("time" not in frame and has_packed_dates(column)):
             found[column.name] = coordinate_of(role)
+    for column in cells.stations:
+        if has_several_stations(column.name, column.cells, frame):
+            found[column.name] = SEVERAL_STATIONS
     return found
 
 
@@ -358,7 +387,7 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     units = _value_units(cells, asked)
     data: dict[str, object] = {**dict(zip(("lat", "lon"), asked.position or cells.position or ())), **found}
     data |= _errors(cells, found["value"], units, mark, asked)
-    data |= _described(cells, asked) | censored
+    data |= _described(cells) | censored
     if (times := times_in(cells, asked, mark)) is not None:
         data["time"] = times
     if not isinstance(units, str) or units:
@@ -367,6 +396,8 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     data |= _rejected(cells, asked)
     frame = pandas.DataFrame(data, index=pandas.Index(table["value"].lines, name=cells.index, dtype=int))
     frame.attrs["sources"] = {role: column.name for role, column in table.items() if "predicted" not in role}
+    frame.attrs["guessed_units"] = _guessed_units(cells, data, asked)
+    frame.attrs["codes"] = {name: code for code, name in _variable_names(table.get("variable")).items()}
     unused = _unread(cells, frame, mark, asked) | _unused(cells, data, asked)
     frame.attrs["unused"] = _unheeded(cells, frame, asked) | unused
     return frame

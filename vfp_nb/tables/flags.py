@@ -87,10 +87,10 @@ class Flags(NamedTuple):
     optional: bool = False  # if their scheme is not known, they are left unused and not refused
 
 
-def _warn_of(name: str, unknown: Collection[str]) -> None:
+def _warn_of(name: str, unknown: Collection[str], advice: str = _ADVICE) -> None:
     if unknown:
         listed = ", ".join(sorted(unknown)[:8])
-        doubt(f"Rows whose {name} is {listed} are left out, since that is not known to be good. {_ADVICE}")
+        doubt(f"Rows whose {name} is {listed} are left out, since that is not known to be good. {advice}")
 
 
 def _by_meanings(name: str, seen: set[str], meanings: Mapping[str, str], lenient: bool) -> set[str]:
@@ -107,9 +107,10 @@ def _whole_numbers(seen: set[str]) -> dict[str, int]:
 
 
 def _by_masks(name: str, seen: set[str], attributes: Mapping[str, object]) -> set[str]:
+    advice = f"Say which flags are good with --accept, or ignore this one with --column ignore={name}."
     masks = meanings_of(attributes, "flag_masks")
     if len(_whole_numbers({mask for mask, _ in masks})) < len({mask for mask, _ in masks}) or not masks:
-        _warn_of(name, seen - {"0", ""})
+        _warn_of(name, seen - {"0", ""}, advice)
         return {"0"}
     states = meanings_of(attributes) or masks
     conditions = [(int(mask), int(state), meaning) for (mask, meaning), (state, _) in zip(masks, states)]
@@ -122,7 +123,7 @@ def _by_masks(name: str, seen: set[str], attributes: Mapping[str, object]) -> se
             good.add(code)
         elif False not in verdicts:
             unknown.add(f"{code} ({' '.join(held) or 'with no meaning'})")
-    _warn_of(name, unknown)
+    _warn_of(name, unknown, advice)
     return good
 
 
@@ -199,17 +200,28 @@ def _within(seen: set[str], limits: Sequence[re.Match[str]]) -> set[str]:
     }
 
 # %% ../../nbs/api/tables/flags.ipynb #b05f699a
+def _zero_may_pass(attributes: Mapping[str, object]) -> bool:
+    """Whether a set of bits with none set means nothing that is known to be bad."""
+    states = meanings_of(attributes) or meanings_of(attributes, "flag_masks")
+    own = [verdict(meaning) for code, meaning in states if code == "0"]
+    return "flag_masks" in attributes and bool(own) and False not in own
+
+
 def rejections(
-    tests: Sequence[Flags], accept: Sequence[str], network: Network, placing: Collection[str] = ()
+    tests: Sequence[Flags],
+    accept: Sequence[str],
+    network: Network,
+    placing: Collection[str] = (),
+    named: str = "",
 ) -> tuple[Array | None, dict[str, str]]:
     """For each value the reason to reject it or "", and the flags that were not understood.
 
-    `placing` names the flags that are of the position, time or level.
+    `placing` names the flags that are of the position, time or level, and `named` is the user's choice.
     """
     judged = any(one.name not in placing for one in tests)
     reasons: Array | None = None
     unused = {}
-    coded = [one.name for one in tests if "flag_masks" not in one.attributes]
+    coded = [one.name for one in tests if "flag_masks" not in one.attributes or one.name == named]
     limits = [match for one in accept if (match := _LIMIT.fullmatch(one.strip()))]
     codes = {flag_text(one) for one in accept if not _LIMIT.fullmatch(one.strip())}
     codes |= {""} if "empty" in codes else set()
@@ -221,7 +233,9 @@ def rejections(
         if judged and flags.name in placing and not any(texts):  # never filled in
             continue
         told = flags.name in coded or not coded
-        limited = told and limits and (flags.name in scores or not scores)
+        aside = bool(named) and flags.name != named
+        told = told and not (aside and codes.isdisjoint(texts))
+        limited = told and not aside and limits and (flags.name in scores or not scores)
         if limited:
             good: set[str] | None = _within(set(texts), limits) | (set() if scores else codes)
         elif told and codes:
@@ -230,7 +244,9 @@ def rejections(
             unused[flags.name] = "score, whose 0 may be the worst; give a limit as in --accept '>=0.5'"
             continue
         else:
-            good = _passing(flags, set(texts), network, judged and flags.name in placing)
+            granted = codes & {"0"} if _zero_may_pass(flags.attributes) else set()
+            good = _passing(flags, set(texts) - granted, network, judged and flags.name in placing)
+            good = None if good is None else good | granted
         if good is None:
             unused[flags.name] = "flag"
             continue

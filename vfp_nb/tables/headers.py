@@ -19,9 +19,16 @@ from ..grids.units import parsed
 from .asked import SYNONYMS, Asked
 from .habits import Network, network_of
 from .notes import Note, ames_notes, notes_in, position_in, with_listed_header
-from .qualifiers import Qualifier, ancillaries_of, possible_flags, qualifiers_of
+from vfp_nb.tables.qualifiers import (
+    Qualifier,
+    ancillaries_of,
+    is_measurement,
+    linked,
+    possible_flags,
+    qualifiers_of,
+)
 from .text import MISSING, Column
-from .unread import likely_role, may_be_clock, zone_after
+from .unread import likely_role, may_be_clock, may_name_stations, zone_after
 
 # %% ../../nbs/api/tables/headers.ipynb #9bba1e7b
 DATE_PARTS = {
@@ -53,6 +60,7 @@ class Cells:
     unused: dict[str, str] = field(default_factory=dict)  # what was tried and not understood, by its name
     unread: Sequence[tuple[str, Column]] = ()  # what looks like a coordinate, with its role
     clocks: Sequence[Column] = ()  # what may hold times of day, whatever it is called
+    stations: Sequence[Column] = ()  # what may name stations, where all rows are given one position
 
     def left(self, kind: str) -> list[tuple[Qualifier, Column]]:
         return [(one, column) for one, column in self.qualifiers.items() if one.kind == kind]
@@ -172,6 +180,25 @@ def _may_hold_codes(column: Column) -> bool:
     return not (fractions or column.unit or column.brackets) and (bool(cells) or len(column.cells) >= GLANCE)
 
 
+def _with_unit(column: Column) -> dict[str, object]:
+    return {**column.attributes, "units": column.unit or "".join(column.brackets[-1:])}
+
+
+def _not_for_the_value(
+    columns: Mapping[str, Column], attributes: Mapping[str, Mapping[str, object]]
+) -> set[str]:
+    """The roles whose columns only have the name for it, and are measurements or another variable's."""
+    used = {role: own.name for role, own in columns.items()}
+    found = set()
+    for role in {"qc", "error_std", "error_variance"} & set(used):
+        owners = {name for name, own in attributes.items() if used[role] in linked(own, attributes)}
+        flag = Qualifier(used[role], "flag", "value", False)
+        measured = role == "qc" and is_measurement(flag, _with_unit(columns[role]), used)
+        if (measured and bare_name(used[role]) == "qc") or (owners and owners.isdisjoint(used.values())):
+            found.add(role)
+    return found
+
+
 def gathered(
     header: list[str],
     asked: Asked,
@@ -194,9 +221,15 @@ def gathered(
     if "year" in (parts := _date_parts(header)) and re.fullmatch(r"\d\d?:\d\d(:\d\d)?|\d{1,4}", first):
         del columns["time"]  # it is only the time of day
         columns |= {part: read(k) for part, (k,) in parts.items()}
+    for role in _not_for_the_value(columns, attributes or {}) - set(asked.columns):
+        del columns[role]
     names = [name for name in header if name and not asked.ignores(name)]
     used = {role: own.name for role, own in columns.items() if "predicted" not in role}
-    found = qualifiers_of(names, used, network.harmless)
+    found = [
+        one
+        for one in qualifiers_of(names, used, network.harmless, header)
+        if not is_measurement(one, _with_unit((glance or column)(header.index(one.name))), used)
+    ]
     found = [one._replace(sure=one.sure and names.count(one.name) == 1) for one in found]
     if attributes:
         found = ancillaries_of({name: attributes[name] for name in names}, used, found)
@@ -219,10 +252,14 @@ def gathered(
             unread += [(role, read(k))] if (role := likely_role(seen)) else []
             clocks += [read(k)] if daily and may_be_clock(seen if glance else read(k)) else []
     qualifiers = {one: read(header.index(one.name)) for one in found}
-    return Cells(columns, qualifiers, network, header=header, unread=unread, clocks=clocks)
+    labels = [name for name in names if asked.position and may_name_stations(name)]
+    stations = [read(header.index(name)) for name in labels if name not in used.values()]
+    return Cells(columns, qualifiers, network, header=header, unread=unread, clocks=clocks, stations=stations)
 
 # %% ../../nbs/api/tables/headers.ipynb #0dc90bf2
 GLANCE = 100  # rows, which show what a column holds even if it starts with gaps
+_NEAR_TOP = 500  # lines, each of which is tried as the header
+_PREAMBLE = 10_000  # lines at most above a header; a cast's history and calibrations take under 1000
 _COMMENT = re.compile(
     r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]|"[,;\t])|%|//)'
 )  # but not #VALUE!, #### or "#"
@@ -261,8 +298,14 @@ def _is_punctuated(header: str, below: list[str]) -> bool:
 
 
 def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
-    candidates, keys = [], ("value",) if asked.position else ("lat", "lon")
-    for number, line in enumerate(lines[:500], 1):
+    candidates: list[tuple[tuple[bool, bool, int, int], tuple[int, str, list[str]]]] = []
+    keys = ("value",) if asked.position else ("lat", "lon")
+    wanted = [_plain(name)] if (name := asked.columns.get(keys[0])) else SYNONYMS[keys[0]]
+    for number, line in enumerate(lines[:_PREAMBLE], 1):
+        if number > _NEAR_TOP and any(rank[0] for rank, _ in candidates):
+            break
+        if number > _NEAR_TOP and not any(map(_plain(line).__contains__, wanted)):
+            continue
         for separator in ",;\t| ":
             text = (
                 line.lstrip("#%! ") if separator != " " else re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%! "))
@@ -281,17 +324,19 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
                     candidates.append(((fits, "value" in found, -number, width), (number, separator, header)))
         if any(rank[0] and rank[1] for rank, _ in candidates):  # no later line can be better
             break
+    where = f" in the first {_PREAMBLE} lines" if len(lines) > _PREAMBLE else ""
     if not candidates and asked.position and asked.columns.get("value"):
         raise ValueError(
-            f"no header has a column {asked.columns['value']}. Correct --column value=NAME, or if the rows "
-            "have no header, add a line above them with a name for each column."
+            f"no header has a column {asked.columns['value']}{where}. Correct --column value=NAME, or if the "
+            "rows have no header, add a line above them with a name for each column."
         )
     if not candidates and asked.position:
-        raise ValueError("no header names the value. Name its column with --column value=NAME.")
+        raise ValueError(f"no header names the value{where}. Name its column with --column value=NAME.")
     if not candidates:
         raise ValueError(
-            "no header names a latitude and a longitude. Add the line lat,lon,value,error_std, or name yours "
-            "with --column lat=NAME. For one station, pass --position LAT LON and --column value=NAME."
+            f"no header names a latitude and a longitude{where}. Add the line lat,lon,value,error_std, or "
+            "name yours with --column lat=NAME. For one station, pass --position LAT LON and "
+            "--column value=NAME."
         )
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
@@ -355,6 +400,14 @@ def _is_summary(last: list[str], rows: Iterable[list[str]], places: Mapping[str,
     return bool(label) and places.get("variable") != 0 and sum(cells[0] == last[0] for cells in rows) == 1
 
 
+def _cells_touch(lines: list[str], number: int, cells: list[str]) -> bool:
+    """Whether a short row has numbers that run together, or is as long as a fuller row beside it."""
+    joined = any(re.fullmatch(r"-?[\d.]+[A-Za-z]?-[\d.]+[A-Za-z]?|-?\d*\.\d+\.\d+", cell) for cell in cells)
+    length = len(lines[number - 1].rstrip())
+    beside = [line for line in lines[number - 2 : number + 1] if len(line.rstrip()) == length]
+    return joined or any(len(line.split()) > len(cells) for line in beside if "  " in line)
+
+
 def _body(
     lines: list[str], start: int, separator: str, header: list[str], places: Mapping[str, int]
 ) -> tuple[list[int], list[list[str]], list[str]]:
@@ -390,6 +443,11 @@ def _body(
         if (len(cells) < least and len(cells) not in ends) or any(cells[width:]):
             short = "Is the file cut short, or is this a note that needs a # in front?"
             cause = short if len(cells) < width else "Do numbers hold the separator?"
+            if separator == " " and len(cells) < width and _cells_touch(lines, number, cells):
+                cause = (
+                    "The columns seem to have fixed widths, and some cells touch. Put spaces or commas "
+                    "between them, as pandas.read_fwf and to_csv do."
+                )
             if not rows and len(cells) > width and separator != ",":
                 cause = (
                     f"Line {start} was taken as the header. If it is none, add a line above the rows with a "
@@ -418,7 +476,9 @@ def has_header(lines: list[str], asked: Asked) -> bool:
 
 def _stated_position(lines: list[str], asked: Asked) -> tuple[float, float] | None:
     """The position in the notes above a table that has no columns for one."""
-    if asked.position or {"lat", "lon"} & set(asked.columns) or not (position := position_in(lines[:500])):
+    if asked.position or {"lat", "lon"} & set(asked.columns):
+        return None
+    if not (position := position_in(lines[:_PREAMBLE])):
         return None
     try:
         start, _, header = _header(lines, replace(asked, position=position))

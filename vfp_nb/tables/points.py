@@ -38,6 +38,7 @@ from .notes import global_notes, own_notes
 from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
+    is_measurement,
     linked,
     odd_attributes,
     possible_flags,
@@ -51,11 +52,14 @@ from vfp_nb.tables.unread import (
     BARE_DIMENSION,
     FINER_TIME,
     OTHER_POSITION,
+    SEVERAL_STATIONS,
     coordinate_of,
+    has_several_stations,
     is_open,
     is_vertical,
     likely_role,
     matters,
+    may_name_stations,
 )
 
 if TYPE_CHECKING:
@@ -117,7 +121,7 @@ def _numbers_records(name: str, variable: "Variable") -> bool:
     return counts or "cf_role" in variable.attrs
 
 
-def _qualifiers(catalog: Catalog, used: Mapping[str, str], network: Network) -> list[Qualifier]:
+def _qualifiers(catalog: Catalog, used: Mapping[str, str], asked: Asked, network: Network) -> list[Qualifier]:
     fitting = catalog.fitting(catalog.extent(used["value"]))
     everyone = {
         name: one.attrs
@@ -125,7 +129,9 @@ def _qualifiers(catalog: Catalog, used: Mapping[str, str], network: Network) -> 
         if name in used.values() or not _numbers_records(name, one)
     }
     names = [one for one in fitting if one in everyone and one not in catalog.bounds]
-    found = qualifiers_of(names, used, network.harmless)
+    others = [*everyone, *asked.columns.get("ignore", "").split(",")]
+    found = qualifiers_of(names, used, network.harmless, others)
+    found = [one for one in found if not is_measurement(one, everyone[one.name], used)]
     found = ancillaries_of(everyone, used, found)
     found += possible_flags(everyone, used, found, network.harmless)
     found = [one for one in found if not re.fullmatch(network.harmless, one.name)]
@@ -383,6 +389,17 @@ def _bare_dimensions(catalog: Catalog, name: str, parts: Mapping[str, Part], ask
     return [dim for dim in catalog.extent(name) if dim not in covered]
 
 
+def _stations(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame") -> list[str]:
+    """The variables that name several stations."""
+    return [
+        one
+        for one in catalog.fitting(catalog.extent(used["value"]))
+        if one not in used.values()
+        and (may_name_stations(one) or catalog.attribute(one, "cf_role") == "timeseries_id")
+        and has_several_stations(one, texts_of(catalog.read(one)).values.ravel().tolist(), frame)
+    ]
+
+
 def _unread(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame", asked: Asked) -> dict[str, str]:
     found = {}
     for one in catalog.fitting(catalog.extent(used["value"])):
@@ -469,7 +486,7 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
         level, levels, vertical = _levels(catalog, name, served.get("level_offset", []), asked)
         parts |= levels
         used |= {"level": level} if level else {}
-    found = _qualifiers(catalog, used, network)
+    found = _qualifiers(catalog, used, asked, network)
     for bias in served.get("bias", []):
         value = value.copy(data=(value - catalog.read(bias)).transpose(*value.dims).values)
     errors = served.get("error_variance") or served.get("error_std", _error_names(catalog, name, found))
@@ -478,13 +495,16 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
         parts |= errors_of(said, catalog.read(errors[0]), value)
         used["error_std"] = errors[0]
     flags = served.get("qc", [one.name for one in found if one.kind == "flag" and one.sure])
+    if named := asked.columns.get("qc", ""):
+        beside = [one.name for one in found if one.kind == "flag" and one.sure and one.role != "value"]
+        flags = list(dict.fromkeys([*flags, *beside]))
     own_flags = [
         one.name for one in found if one.role == "value" and re.search("(?i)_(qc|flags?)$", one.name)
     ]
     required = {*served.get("qc", []), *own_flags}
     tests = {one: catalog.variables[one].squeeze() for one in flags}
     placing = [one.name for one in found if one.role != "value"]
-    parts["rejected"], unused = flags_of(tests, asked, network, set(flags) - required, placing)
+    parts["rejected"], unused = flags_of(tests, asked, network, set(flags) - required, placing, named)
     taken = {*flags, *(one for own in served.values() for one in own)}
     unused |= unsettled([one for one in found if one.name not in taken], used, asked)
     unused = {one: kind for one, kind in unused.items() if not _is_empty(catalog, one)}
@@ -496,12 +516,16 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     for own in used.values():
         unused |= _odd_attributes(catalog, own)
     frame = rows_of(name, value, parts, network)
+    if errors and not unit_of(catalog.variables[errors[0]]):
+        frame.attrs["guessed_units"].append(("error_std", name, parts["error_units"]))
     unread = _unread(catalog, used, frame, asked) | vertical
     explained = {dim for one in unread for dim in catalog.extent(one)}
     explained -= {dim for dim in catalog.variables if dim not in unread and unit_of(catalog.variables[dim])}
     bare = [dim for dim in _bare_dimensions(catalog, name, parts, asked) if dim not in explained]
     unused = _unheeded(catalog, used, frame, asked) | unused | _beyond_range(catalog, used, frame)
     unused |= dict.fromkeys(_other_positions(catalog, used), OTHER_POSITION)
+    if asked.position:
+        unused |= dict.fromkeys(_stations(catalog, used, frame), SEVERAL_STATIONS)
     frame.attrs["unused"] = unread | unused | dict.fromkeys(bare, BARE_DIMENSION)
     return frame
 
@@ -522,7 +546,7 @@ def _measured(
         ):
             serving.add(name)
         serving |= {one for own in network.companions(name, catalog.variables).values() for one in own}
-        found = _qualifiers(catalog, {"value": name, "lat": places[0], "lon": places[1]}, network)
+        found = _qualifiers(catalog, {"value": name, "lat": places[0], "lon": places[1]}, asked, network)
         serving |= {one.name for one in found if one.kind in ("flag", "error") and one.sure}
     return [name for name in placed if name not in serving and not re.fullmatch(network.harmless, name)]
 
