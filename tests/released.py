@@ -31,7 +31,7 @@ def cycled(name, cycles, **options):
 
 
 def with_nothing_set(cycles, **options):
-    """The run of format 5."""
+    """The run of formats 5 and 6."""
     rng = np.random.default_rng(0)
     first = 8 + rng.normal(size=(6, 1)) + rng.normal(size=(6, 8))
     law = vfp.GaussianError(std=1)

@@ -285,7 +285,7 @@ def test_a_replaced_file_keeps_its_permissions_and_is_private_meanwhile(path, mo
     method = vfp.GaussianVFP(inflation=1.05, localization=vfp.Localization([0, 1], 2))
     seen = [vfp.Observation([t, 0.5], UNIT, time=t) for t in range(1, 4)]
     vfp.assimilate(method, still, [[0, 1], [1, 0], [2, 2]], seen, rng=0, checkpoint=path)
-    assert path.read_bytes().startswith(b"vfp_nb checkpoint 5") and mode_of(path) == mode
+    assert path.read_bytes().startswith(b"vfp_nb checkpoint 6") and mode_of(path) == mode
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])

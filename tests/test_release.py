@@ -198,14 +198,15 @@ def test_files_of_format_version_4_still_open(tmp_path):
     assert analysis.settings.max_runs == old.settings.max_runs == 500
 
 
-def test_files_of_format_version_5_still_open(tmp_path):
-    path = shutil.copy(STORED / "checkpoint-5", tmp_path)
+@pytest.mark.parametrize("version, done", [(5, 3), (6, 45)])
+def test_files_with_nothing_set_still_open(version, done, tmp_path):
+    path = shutil.copy(STORED / f"checkpoint-{version}", tmp_path)
     new = []
-    run = released.with_nothing_set(6, checkpoint=path, callback=new.append)
-    old = vfp.load(STORED / "run-5.nc")
-    assert [cycle.index for cycle in new] == [3, 4, 5]
+    run = released.with_nothing_set(done + 3, checkpoint=path, callback=new.append)
+    old = vfp.load(STORED / f"run-{version}.nc")
+    assert [cycle.index for cycle in new] == [done, done + 1, done + 2]
     for name in ("mean", "radius", "inflation_field"):
         np.testing.assert_allclose(getattr(run, name), getattr(old, name), atol=1e-4)
-    analysis = vfp.load(STORED / "analysis-5.nc")
+    analysis = vfp.load(STORED / f"analysis-{version}.nc")
     assert analysis.settings.radius == old.radius[-1]
     np.testing.assert_allclose(analysis.inflation_field, old.inflation_field[-1], atol=1e-6)

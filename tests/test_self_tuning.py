@@ -202,6 +202,42 @@ def test_the_command_says_and_records_the_radius(flags, rng, tmp_path, monkeypat
     np.testing.assert_allclose(result.t, fixed.dataset.t, atol=1e-4)
 
 
+def test_a_field_that_cannot_be_improved_has_no_say(rng):
+    prior, table = ocean(rng, (50, 3, 3))
+    prior = prior.isel(depth=0, drop=True)
+    table = table.drop(columns="level").assign(variable="t")[:60]
+    crowded = prior.assign({name: prior.t.copy(data=rng.normal(size=prior.t.shape)) for name in "abc"})
+    alone, whole, tiled = (
+        vfp.analyze_dataset(one, table, radius_km="auto", memory=memory).analysis.settings.radius
+        for one, memory in [(prior, None), (crowded, None), (crowded, "1MB")]
+    )
+    assert tiled == whole == pytest.approx(alone, rel=0.3)
+
+
+def test_an_infinite_radius_is_no_localization(rng, tmp_path, monkeypatch):
+    prior, table = ocean(rng)
+
+    def analysed(**radii):
+        return vfp.analyze_dataset(prior, table[:30], **radii).dataset.t
+
+    np.testing.assert_array_equal(analysed(radius_km=np.inf, level_radius=np.inf), analysed())
+    np.testing.assert_array_equal(analysed(radius_km=300, level_radius=np.inf), analysed(radius_km=300))
+    wide, boundless = (analysed(radius_km=one, level_radius=10) for one in (1e7, np.inf))
+    np.testing.assert_allclose(boundless, wide, atol=1e-4)
+    monkeypatch.chdir(tmp_path)
+    prior.to_netcdf("prior.nc")
+    table[:30].to_csv("obs.csv", index=False)
+    assert main(["analyze", "prior.nc", "obs.csv", "-o", "out.nc", "--radius-km", "inf"]) == 0
+    result = xr.load_dataset("out.nc")
+    assert json.loads(result.vfp_settings)["radius_km"] == "inf"
+    np.testing.assert_allclose(result.t, analysed(), atol=1e-4)
+
+
+def test_the_command_says_why_it_cannot_learn_an_inflation(capsys):
+    assert main(["analyze", "prior.nc", "obs.csv", "-o", "out.nc", "--inflation", "auto"]) == 2
+    assert "learned over many cycles" in capsys.readouterr().err
+
+
 # Cycles.
 
 MODEL = vfp.Lorenz96()
@@ -281,6 +317,46 @@ def test_a_checkpoint_resumes_to_the_same_bits(options, tmp_path):
     with pytest.raises(ValueError, match="other settings .localization"):
         fixed = vfp.Localization(np.arange(40), 4, 40)
         cycled(first, seen, checkpoint=tmp_path / "run", localization=fixed, **options)
+
+
+def stated_as(std, cycles, stop=None, **options):
+    """A run whose true errors are 1, and its RMSE over the last hundred cycles."""
+    law = vfp.GaussianError(std=std)
+    truth, first, seen = record(
+        cycles, lambda k, x, rng, time: vfp.Observation(UNIT.sample(x, rng), law, time=time)
+    )
+    method = vfp.GaussianVFP(localization=RING, inflation="auto")
+    run = vfp.assimilate(method, MODEL, first, seen[:stop], rng=0, diagnostics=False, **options)
+    return run, vfp.rmse(run.mean[-100:], truth[:stop][-100:])
+
+
+@pytest.mark.parametrize("std, words", [(0.8, "stated too small"), (1.4, "stated too large")])
+def test_wrongly_stated_errors_are_allowed_for_and_reported(std, words):
+    with pytest.warns(vfp.ConvergenceWarning, match=words):
+        _, error = stated_as(std, 500)
+    assert error < 0.3
+
+
+@pytest.mark.filterwarnings("error::vfp_nb.ConvergenceWarning")
+def test_rightly_stated_errors_give_no_warning():
+    assert stated_as(1, 500)[1] < 0.25
+
+
+def test_a_doubt_is_kept_in_the_checkpoint(tmp_path):
+    with vfp.quietly():
+        whole, _ = stated_as(0.6, 130)
+        for stop in (55, 110):  # before and after the verdict
+            stated_as(0.6, 130, stop, checkpoint=tmp_path / "run")
+    with pytest.warns(vfp.ConvergenceWarning, match="stated too small"):
+        resumed, _ = stated_as(0.6, 130, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.inflation, whole.inflation)
+
+
+def test_an_inflation_at_its_limit_is_reported():
+    forecast = np.linspace(-1, 1, 10)[:, None]
+    seen = [vfp.Observation(1e3, UNIT, time=k) for k in range(150)]
+    with pytest.warns(vfp.ConvergenceWarning, match="near its limit"):
+        vfp.assimilate(vfp.GaussianVFP(inflation="auto"), lambda x, t0, t1: forecast, forecast, seen)
 
 
 def test_a_method_is_not_changed_by_a_run():

@@ -128,7 +128,11 @@ def _radius_found(report: Report) -> list[float | None] | None:
 def _attributes(arguments: argparse.Namespace, report: Report) -> dict[str, object]:
     from vfp_nb import __version__
 
-    settings = _settings(arguments, [*_SETTINGS, *_RECORDED]) | {
+    settings = _settings(arguments, [*_SETTINGS, *_RECORDED])
+    settings |= {
+        name: "inf" for name in ("radius_km", "level_radius") if settings[name] == np.inf
+    }  # for JSON
+    settings |= {
         "radius_found": _radius_found(report),
         "variables": report.variables,
         "prior": [Path(name).name for name in arguments.prior],

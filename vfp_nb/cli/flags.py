@@ -36,6 +36,13 @@ def _radius(text: str) -> float | str:
     raise argparse.ArgumentTypeError(f"expected a number or auto, not {text!r}")
 
 
+def _inflation(text: str) -> float:
+    with suppress(ValueError):
+        return float(text)
+    why = "; that is learned over many cycles, by assimilate in Python" * (text in ("auto", "adaptive"))
+    raise argparse.ArgumentTypeError(f"expected a number such as 1.05, not {text!r}{why}")
+
+
 def _numbers(text: str) -> list[float]:
     with suppress(ValueError):
         if all(0 < one < math.inf for one in map(float, text.split(","))):
@@ -129,7 +136,7 @@ def _analyze(add: Callable[..., Any]) -> None:
     add("-o", "--output", required=True, help=output)
     radius = "localize; observations reach 3.56 times this far; auto finds it, and the vertical one too"
     add("--radius-km", type=_radius, help=radius)
-    add("--inflation", type=float, default=1.0, help="a factor on the prior anomalies (default 1)")
+    add("--inflation", type=_inflation, default=1.0, help="a factor on the prior anomalies (default 1)")
     scale = "a factor on every row's error (default 1)"
     add("--error-scale", type=float, default=1.0, metavar="FACTOR", help=scale)
     _analysing(add)

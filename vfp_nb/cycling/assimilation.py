@@ -288,7 +288,9 @@ def _forecaster(model: Model, on_failure: str, rng: Seed, cycled: Cycled, clock:
     return Forecaster(model, on_failure == "replace", np.random.default_rng(rng), runs_once, clock)
 
 
-def _reported(run: Run, advice: str) -> Run:
+def _reported(run: Run, advice: str, learned: Learned | None) -> Run:
+    if learned is not None and learned.inflation is not None and learned.inflation.trouble:
+        warn(learned.inflation.trouble)
     if not run.converged.all():
         what = "analyses" if run.cycles is None else "rows have analyses that"
         warn(
@@ -359,6 +361,12 @@ def assimilate(
     CycleError
         If a forecast or an analysis fails. Its `run` holds the cycles that were finished.
 
+    Warns
+    -----
+    ConvergenceWarning
+        If an analysis did not converge, or if `inflation="auto"` ended near its limit or found that the
+        stated observation errors do not fit.
+
     Examples
     --------
     A constant with the prior N(0, 1) is measured three times as 2, each with the error 1.
@@ -392,4 +400,4 @@ def assimilate(
         except BaseException as error:
             keeper.rescue(error)
             raise
-        return _reported(cycler.result(), cycler.advice)
+        return _reported(cycler.result(), cycler.advice, cycler.learned)

@@ -52,7 +52,7 @@ def _unreadable(path: Path, why: str = "") -> ValueError:
 
 
 def _too_new(path: Path, version: object) -> ValueError:
-    return ValueError(f"{path} has format version {version}; this release reads 1 to 5. Upgrade vfp_nb.")
+    return ValueError(f"{path} has format version {version}; this release reads 1 to 6. Upgrade vfp_nb.")
 
 
 def refusal(path: Path, what: str) -> ValueError:
@@ -69,8 +69,8 @@ def _require_same(path: Path, stored: Mapping[str, str], identity: Mapping[str, 
         raise refusal(path, ", ".join(changed))
 
 # %% ../../nbs/api/cycling/checkpoint.ipynb #1f78db91
-_SIGNATURE = b"vfp_nb checkpoint 5\n"
-_EARLIER_SIGNATURES = b"vfp_nb checkpoint 3\n", b"vfp_nb checkpoint 4\n"
+_SIGNATURE = b"vfp_nb checkpoint 6\n"
+_EARLIER_SIGNATURES = b"vfp_nb checkpoint 3\n", b"vfp_nb checkpoint 4\n", b"vfp_nb checkpoint 5\n"
 _PAUSES = 0.2, 2.0  # the least and the most seconds between saves
 
 
@@ -211,7 +211,7 @@ class Journal:
         remove_leftovers(self.path)
         if self._records is not None and self._file is not None:
             self._file.seek(0)
-            self._file.write(_SIGNATURE)  # formats 3 and 4 become 5 by one byte; the next save flushes it
+            self._file.write(_SIGNATURE)  # formats 3 to 5 become 6 by one byte; the next save flushes it
             return
         with atomically(self.path, fresh=self._file is None) as new, new.open("wb", buffering=0) as file:
             file.write(_SIGNATURE)

@@ -24,6 +24,8 @@ from ..tables.laws import COUNTING, LAWS, SKEWED, law_named
 from ..update.method import Method
 
 # %% ../../nbs/api/io/request.ipynb #8b8b8a84
+_BOUNDLESS_KM = 1e9  # a radius whose taper is 1, to nine digits, all over the Earth
+
 Limits = tuple[float | None, float | None]
 
 
@@ -53,6 +55,10 @@ class Request:
             raise ValueError(f"error is {self.error!r}; expected one of {', '.join(LAWS)}.")
         if self.level_radius is not None and self.radius_km is None:
             raise ValueError("Vertical localization also needs a horizontal radius. Pass --radius-km.")
+        if self.level_radius == np.inf and self.radius_km != "auto":
+            object.__setattr__(self, "level_radius", None)
+        if self.radius_km == np.inf:
+            object.__setattr__(self, "radius_km", None if self.level_radius is None else _BOUNDLESS_KM)
         given = {
             "df": self.df,
             "long_scale": self.long_scale,

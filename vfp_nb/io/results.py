@@ -56,7 +56,7 @@ def save(result: Run | Analysis, path: str | os.PathLike[str]) -> None:
     require("netCDF4", "io")
     kind = "run" if isinstance(result, Run) else "analysis"
     dataset = require("xarray", "io").Dataset(
-        attrs={"format": f"vfp_nb {kind}", "format_version": 5, "vfp_nb_version": __version__}
+        attrs={"format": f"vfp_nb {kind}", "format_version": 6, "vfp_nb_version": __version__}
     )
     each = ("time",) if kind == "run" else ()
     dimensions = _DIMENSIONS | dict.fromkeys(("surprise", "inflation_field"), (*each, "state"))
@@ -108,9 +108,9 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis:
         version = dataset.attrs.get("format_version")
         if kind not in ("vfp_nb run", "vfp_nb analysis"):
             raise ValueError(f"{path} was not written by vfp.save. Open other netCDF files with xarray.")
-        if version not in (1, 2, 3, 4, 5):
+        if version not in (1, 2, 3, 4, 5, 6):
             raise ValueError(
-                f"{path} has format version {version}; this release reads 1 to 5. Upgrade vfp_nb."
+                f"{path} has format version {version}; this release reads 1 to 6. Upgrade vfp_nb."
             )
         arrays = _arrays(dataset, path)
         try:

@@ -252,7 +252,8 @@ def analyze_dataset(
         The dimension of the members. By default it is found by its name.
     radius_km : float or "auto", optional
         Localize with this radius. The taper ends at 3.56 times it. With "auto" it is found from the prior,
-        and the report says what it was. That takes a method such as "GVFP", "MVFP" or "LETKF".
+        and the report says what it was. That takes a method such as "GVFP", "MVFP" or "LETKF". With `inf`
+        nothing is localized horizontally.
     level_radius : float or "auto", optional
         Localize in the vertical too, with this radius in the unit of the levels. If `radius_km` is "auto" and
         the prior has levels, this is "auto" by default, and `inf` switches it off.

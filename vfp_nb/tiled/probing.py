@@ -16,10 +16,21 @@ from ..covariance.probes import pool_of, stratified
 from ..grids.blocks import Block
 from .directions import DirectionTile
 from .tile import Tile
-from ..update.radius import LeftOutError, Network, Probes, Rungs, probe_count, probes_among, search
+from vfp_nb.update.radius import (
+    LeftOutError,
+    Network,
+    Probes,
+    Rungs,
+    probe_count,
+    probes_among,
+    radius_of,
+    search,
+)
 
 # %% ../../nbs/api/tiled/probing.ipynb #fdb82227
 _CANDIDATES = 4000  # enough for all the probes if a twentieth of the grid is sea
+_FIELD_PROBES = 40  # enough to tell whether a field gains at all
+_LEAST_GAIN = 0.1  # of that of the field that gains most; an unrelated field gets less by chance
 
 
 @dataclass
@@ -87,6 +98,37 @@ def _surveyed(candidates: Mapping[str, Candidates], wholes: Mapping[str, Tile]) 
     return Probes(values.T, coords, weights)
 
 
+def _error_at(localization: Localization, found: Probes, network: Network, count: int) -> LeftOutError | None:
+    """The left-out error at about `count` of these variables, if any of them differs between members."""
+    values, coords, weights = found
+    chosen, shares = probes_among(localization, values, coords, network.coords, count)
+    if not len(chosen):
+        return None
+    probes = Probes(values[:, chosen], coords[chosen], weights[chosen] * shares)
+    return LeftOutError(localization, probes, network)
+
+
+def _improvable(
+    localization: Localization,
+    candidates: Mapping[str, Candidates],
+    wholes: Mapping[str, Tile],
+    network: Network,
+) -> Mapping[str, Candidates]:
+    """The candidates, without those of fields that gain next to nothing even at their own best radius."""
+    if len(candidates) < 2 or len(localization.radius) > 2:
+        return candidates
+    members = len(network.predicted)
+    gains = {}
+    for name, own in candidates.items():
+        found = _surveyed({name: own}, wholes)
+        if found is not None and (error := _error_at(localization, found, network, _FIELD_PROBES)):
+            least = error(radius_of(search(localization, error), localization))
+            gains[name] = 1 - least * (members - 1) / members  # 0 if nothing is in reach
+    if (most := max(gains.values(), default=0.0)) <= 0:
+        return candidates
+    return {name: candidates[name] for name, gain in gains.items() if gain >= _LEAST_GAIN * most}
+
+
 def rungs_from(
     localization: Localization,
     candidates: Mapping[str, Candidates],
@@ -94,12 +136,8 @@ def rungs_from(
     network: Network,
 ) -> Rungs | None:
     """The search's result, once the first pass is done. If no candidate will do, the predictions serve."""
-    found = _surveyed(candidates, wholes)
+    found = _surveyed(_improvable(localization, candidates, wholes, network), wholes)
     if found is None or not varying(found.values).any():
         found = Probes(network.predicted, network.coords, np.ones(len(network.coords)))
-    values, coords, weights = found
-    chosen, shares = probes_among(localization, values, coords, network.coords, probe_count(len(values)))
-    if not len(chosen):
-        return None
-    probes = Probes(values[:, chosen], coords[chosen], weights[chosen] * shares)
-    return search(localization, LeftOutError(localization, probes, network))
+    error = _error_at(localization, found, network, probe_count(len(found.values)))
+    return None if error is None else search(localization, error)

@@ -120,7 +120,8 @@ def sized(ensemble: Array) -> str:
 class ConvergenceWarning(UserWarning):
     """A method stopped before it came to rest.
 
-    The result is still returned, with `converged` false, and the message says what to do.
+    The result is still returned, with `converged` false, and the message says what to do. A run also
+    gives this warning if `inflation="auto"` is in trouble, though its analyses have converged.
 
     See Also
     --------

@@ -5,13 +5,13 @@ __all__ = ['Learned']
 
 # %% ../../nbs/api/update/learned.ipynb #9c8c78d0
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.ensemble import Array
-from .inflation_field import InflationField
+from .inflation_field import InflationField, Persistence
 from .radius import Rungs
 
 # %% ../../nbs/api/update/learned.ipynb #632376ce
@@ -49,5 +49,14 @@ class Learned(NamedTuple):
                 wild=float(arrays["inflation_wild"]),
                 analyses=int(arrays["inflation_analyses"]),
                 removed=np.array(arrays["inflation_removed"]) if "inflation_removed" in arrays else None,
+            )
+        if inflation is not None and "inflation_persistence" in arrays:  # from format 6
+            increments = arrays.get("inflation_increments")
+            inflation = replace(
+                inflation,
+                increments=None if increments is None else np.array(increments),
+                persistence=Persistence(*arrays["inflation_persistence"].tolist()),
+                doubt=int(arrays["inflation_doubt"]),
+                doubted=int(arrays["inflation_doubted"]),
             )
         return None if rungs is None and inflation is None else cls(rungs, inflation)

@@ -68,7 +68,9 @@ class Method(metaclass=ABCMeta):  # noqa: B024
         A factor on the prior's anomalies, such as 1.02. Variables that no observation reaches are left alone.
         In `assimilate`, "auto" learns a factor for each variable, and "adaptive" one for all. A single
         analysis has nothing to learn from, and "auto" is 1.05 there. Only `GaussianVFP`, `MixtureVFP`, the
-        `ETKF` and the `LETKF` take "auto".
+        `ETKF` and the `LETKF` take "auto". Both kinds rely on the stated observation errors. "auto" allows
+        for errors that prove clearly wrong, and `assimilate` then warns; a few percent can go unnoticed, and
+        cost a third in accuracy. A cycle needs an inflation even if its radius is "auto".
     relaxation : float, default 0.0
         Relaxation to the prior spread (RTPS): the share of the lost spread to give back, from 0 to 1.
     mixing : float, optional
