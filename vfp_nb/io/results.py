@@ -36,7 +36,7 @@ _DIMENSIONS: dict[str, tuple[str, ...]] = {
 
 def _as_dataset(result: Run | Analysis) -> Any:
     kind = "run" if isinstance(result, Run) else "analysis"
-    dataset = require("xarray", "io").Dataset(attrs={"format": f"vfp_nb {kind}", "format_version": 5})
+    dataset = require("xarray", "io").Dataset(attrs={"format": f"vfp_nb {kind}", "format_version": 6})
     each = ("time",) if kind == "run" else ()
     dimensions = _DIMENSIONS | dict.fromkeys(("surprise", "inflation_field"), (*each, "state"))
     dimensions["weights"] = (*each, "observation")
@@ -122,9 +122,9 @@ def load(path: str | os.PathLike[str]) -> Run | Analysis | Calibration:
         version = dataset.attrs.get("format_version")
         if kind not in ("vfp_nb run", "vfp_nb analysis"):
             raise ValueError(f"{path} was not written by vfp.save. Open other netCDF files with xarray.")
-        if version not in (1, 2, 3, 4, 5):
+        if version not in (1, 2, 3, 4, 5, 6):
             raise ValueError(
-                f"{path} has format version {version}; this release reads 1 to 5. Upgrade vfp_nb."
+                f"{path} has format version {version}; this release reads 1 to 6. Upgrade vfp_nb."
             )
         arrays = _arrays(dataset, path)
         try:
