@@ -40,7 +40,8 @@ BUDGETS = dict.fromkeys(RIVERS.values(), (160, 800)) | {
 }
 STEPS = {"lynx and hare": 400, "groundwater, 20": 2000, "groundwater, 80": 4000, FIELD: 2000}
 POPULATIONS = 4  # of 400 chains each
-ASSIMILATIONS = (4, 8)  # ES-MDA is run with both, and the better one is reported
+ASSIMILATIONS = (1, 2, 4, 8, 16, 32)  # ES-MDA is run with each, and the best is reported
+LEAST_MEMBERS = 5  # of ES-MDA
 
 
 def rows() -> list[Row]:
@@ -250,7 +251,10 @@ def jobs(section: str) -> Iterator[Job]:
     elif section == "es-mda":
         for name in (name for name in PROBLEMS if not problem_named(name).error_sizes):
             for number in ASSIMILATIONS:
-                yield from trials(f"ES-MDA {number}", partial(es_mda, assimilations=number), name)
+                members = FIELD_MEMBERS if name == FIELD else LEAST_MEMBERS
+                for head, job in trials(f"ES-MDA {number}", partial(es_mda, assimilations=number), name):
+                    if number * members <= head["budget"]:
+                        yield head, job
     elif section == "pyvbmc":
         yield from trials("PyVBMC", pyvbmc, TIMED, range(3))
     else:
