@@ -163,6 +163,8 @@ book:
         - api/flow/krylov.ipynb
         - api/flow/loop.ipynb
         - api/flow/metropolis.ipynb
+        - api/flow/fused.ipynb
+        - api/flow/compiled.ipynb
     - part: "Baselines"
       chapters:
         - api/baselines/kalman.ipynb

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 from ..core.runtime import lazy
 from ..covariance.operators import Dense, Estimator
+from ..flow.compiled import Recipe, has_kernel
 from ..flow.densities import Gaussian
 from ..flow.diffusion import Diffusion, StateDiffusion
 from ..flow.drift import Density, Metric, NoiseSource, Regularizer, draws_noise
 from ..flow.integrators import REM, Adam, EulerMaruyama, Integrator
-from ..flow.loop import StoppingRule
-from ..flow.metrics import GaussNewton, Langevin, Renyi
+from ..flow.loop import MeanChange, StoppingRule
+from ..flow.metrics import GaussNewton, Identity, Langevin, Renyi
 from ..flow.metropolis import Metropolis
 from ..flow.stein import Stein
 
@@ -68,6 +69,24 @@ class Parts:
             fixed = not isinstance(self.diffusion, StateDiffusion) and self.regularizer is None
             return Metropolis() if fixed else EulerMaruyama()
         return EulerMaruyama() if isinstance(self.base_metric, Stein) else REM(jacobian="gmres")
+
+    @lazy
+    def recipe(self) -> Recipe | None:
+        """What the compiled route needs, if these are the very parts that it has."""
+        from vfp_nb.methods.labels import _PlainCoulomb  # that module imports this one
+
+        noise, force, stepper, stop = self.diffusion, self.regularizer, self.integrator, self.stop
+        if type(noise) is not Diffusion or type(stepper) is not REM or type(stop) is not MeanChange:
+            return None
+        if force is not None and type(force) is not _PlainCoulomb:
+            return None
+        metric = type(self.metric) is Langevin or (type(self.metric) is Identity and has_kernel(self.current))
+        from_prior = noise.noise and isinstance(noise.source, str) and noise.source == "prior"
+        fixed_steps = stepper.jacobian == "gmres" and stepper.control is None and not stepper.split
+        if not (metric and from_prior and fixed_steps and has_kernel(self.prior) and self.covariance is None):
+            return None
+        numbers = noise.scale, force.strength if force else 0, stepper.step or 0, stop.tolerance
+        return Recipe(self.prior, self.current, *map(float, numbers))
 
 # %% ../../nbs/api/methods/parts.ipynb #1c5ecef0
 def _unfit(parts: Parts) -> Iterator[str]:

@@ -14,6 +14,7 @@ from ..core.validation import count
 from ..covariance.localization import Geometry
 from ..covariance.operators import Covariance, Estimator, Holding, sample_covariance
 from ..covariance.schur import Schur
+from ..flow.compiled import run_compiled
 from ..flow.densities import Gaussian
 from ..flow.diffusion import StateDiffusion
 from ..flow.drift import Cloud, Density, Flow, Metric, NoiseSource, Regularizer, Score
@@ -23,10 +24,11 @@ from ..flow.metrics import GaussNewton
 from .parts import Parts, check_parts
 from .posterior import Frame, Misfit, Posterior, regression_for
 from ..observing.observations import Observation, altered
-from ..update.analysis import Analysis, quietly
+from ..update.analysis import Analysis, amended, quietly
 from ..update.kinds import WholeState
 from ..update.method import Method
 from ..update.settings import Settings
+from ..update.steps import Background
 
 # %% ../../nbs/12_vfp_filter.ipynb #8753890c
 @dataclass(frozen=True, kw_only=True)
@@ -100,10 +102,15 @@ class VFP(Method):
             self._run, settings, gaussian=gaussian and not self.diffusion and not self.localization
         )
 
-    def _update(self, prior: Array, observation: Observation, rng: np.random.Generator) -> Analysis:
-        frame = _frame(self, prior)
-        cloud = _first_cloud(self, frame, observation, rng)
-        result = self.follow(cloud, rng)
+    def _run(self, background: Background) -> Analysis:
+        frame, rng = _frame(self, background.members), background.rng
+        seen = frame.observe(background.observation)
+        cloud = _first_cloud(self, frame, seen, background)
+        recipe = self.parts.recipe if self.first_guess is None else None
+        if recipe and (result := run_compiled(recipe, cloud, seen, self.max_steps, rng)):
+            result = amended(result, settings=background.settings.via("compiled"))
+        else:
+            result = self.follow(cloud, rng)
         return result if frame.basis is None else replace(result, ensemble=frame.states(result.ensemble))
 
     def flow_to(
@@ -155,8 +162,8 @@ def _frame(method: VFP, prior: Array) -> Frame:
     return frame
 
 
-def _first_cloud(method: VFP, frame: Frame, observation: Observation, rng: np.random.Generator) -> Cloud:
-    stated, estimator, seen = method.parts.stated, method.estimator_in(frame), frame.observe(observation)
+def _first_cloud(method: VFP, frame: Frame, seen: Observation, background: Background) -> Cloud:
+    stated, estimator = method.parts.stated, method.estimator_in(frame)
     covariance = stated or estimator(frame.particles)
     misfit = Misfit(seen, regression_for(estimator, seen, method.localization))
     score = method.prior.fit(frame.particles, covariance)
@@ -164,7 +171,7 @@ def _first_cloud(method: VFP, frame: Frame, observation: Observation, rng: np.ra
     cloud = Cloud(method.flow_to(target, estimator, covariance, frame.coordinates), frame.particles)
     if method.first_guess is not None:
         with quietly():
-            guess = method.first_guess.analyze(frame.prior, altered(observation), rng)
+            guess = method.first_guess.analyze(frame.prior, altered(background.observation), background.rng)
         cloud.particles = frame.coordinates(guess.ensemble)
     elif not stated:
         cloud.covariance = covariance
