@@ -30,7 +30,7 @@ check: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/python nbs/_tools/check_export.py
 
-bench: $(VENV)/.dev .venv-dapper/.ready .venv-nedas/.ready .release
+bench: $(VENV)/.dev .venv-dapper/.ready .venv-nedas/.ready .release .release-0.2.0
 	$(BIN)/python benchmarks/run.py
 
 calibrations: $(VENV)/.dev .venv-calibration/.ready
@@ -64,6 +64,9 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	.venv-calibration/bin/python -m pip install --quiet iterative_ensemble_smoother==1.2.0 pyvbmc==1.5.0 pooch --editable .
 	touch $@
 
-# Release 0.1.0, to compare with.
+# Releases 0.1.0 and 0.2.0, to compare with.
 .release:
 	mkdir -p $@.new && git archive fc8988a vfp_nb | tar -x -C $@.new && mv $@.new $@
+
+.release-0.2.0:
+	mkdir -p $@.new && git archive 8dec62b vfp_nb | tar -x -C $@.new && mv $@.new $@

@@ -24,6 +24,7 @@ from vfp_nb.lab.problems import named_problem
 HERE = Path(__file__).resolve().parent
 DAPPER, NEDAS = (HERE.parent / f".venv-{name}/bin/python" for name in ("dapper", "nedas"))
 RELEASE = {"PYTHONPATH": str(HERE.parent / ".release")}  # release 0.1.0, unpacked from git
+SECOND_RELEASE = HERE.parent / ".release-0.2.0"
 TABLE = HERE.parent / "nbs" / "results" / "benchmarks.json"
 
 
@@ -132,6 +133,10 @@ def small() -> dict[str, dict[str, float]]:
     }
 
 
+def published() -> dict[str, Any]:
+    return in_process(sys.executable, HERE / "published.py", SECOND_RELEASE)
+
+
 def scaling() -> dict[str, Any]:
     return in_process(sys.executable, HERE / "scaling.py")
 
@@ -204,6 +209,7 @@ def main() -> None:
             variants,
             cores,
             small,
+            published,
             scaling,
             reading,
             large,

@@ -5,20 +5,20 @@ __all__ = ['Recipe', 'has_kernel', 'run_compiled']
 
 # %% ../../nbs/api/flow/compiled.ipynb #46063fe8
 import math
-from functools import lru_cache
+from collections import deque
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..core.ensemble import Array, center, own_stream
 from ..core.lanes import LANES, teach_lanes
 from ..covariance.localization import Geometry
-from ..covariance.operators import Covariance, Dense
+from ..covariance.operators import Covariance
 from ..covariance.schur import DIAGONAL_LOAD, Tapered
 from .densities import Gaussian, Huber, Laplace
 from .drift import Cloud, Density
-from .fused import Blocks, Drift, Fitted, Krylov, Moments, Pairs, take_steps
+from .fused import Blocks, Drift, Fitted, Krylov, Moments, Pairs, Seen, take_steps
 from .integrators import GMRES_PRODUCTS, GMRES_TOLERANCE
 from .kernels import Kernel
 from .loop import objection_to
@@ -29,7 +29,7 @@ from ..update.analysis import Analysis
 # %% ../../nbs/api/flow/compiled.ipynb #5a6710e7
 _MOST_VARIABLES = 128  # its matrices are dense, so a product costs the cube of this
 _MOST_NEIGHBOURS = 64  # it factors a block for each variable, even where all blocks are the same
-_MOST_OBSERVATIONS = 512  # its operator is dense too
+_MOST_NUMBERS = 2**15  # members times variables or observations; its arrays then take tens of megabytes
 _MOST_PAIR_TERMS = 2**19  # variables times pairs of members: 4 MB, too little to ask about the memory
 
 
@@ -51,47 +51,45 @@ def has_kernel(density: Density | None) -> bool:
     return density.stated is None if type(density) is Gaussian else type(density) in (Laplace, Huber)
 
 
-def _fits(recipe: Recipe, cloud: Cloud, observation: Observation) -> bool:
-    members, size = cloud.particles.shape
-    paired = recipe.beta or Kernel in (type(recipe.prior), type(recipe.current))
-    return (
-        type(observation.error) in (GaussianError, StudentError, CauchyError)
-        and observation.mapping.jacobian is not None
-        and 0 < size <= _MOST_VARIABLES
-        and len(observation) <= _MOST_OBSERVATIONS
-        and not (paired and size * members**2 > _MOST_PAIR_TERMS)
-        and _layout_of(cloud.flow.prior_covariance).neighbours.shape[1] <= _MOST_NEIGHBOURS
-    )
+class _Shape(NamedTuple):
+    """All that decides which arrays a flow needs."""
 
-# %% ../../nbs/api/flow/compiled.ipynb #4cb5f5b7
-class _Layout(NamedTuple):
-    taper: Array  # dense
-    reach: Array
-    neighbours: Array
-    counts: Array
-    identity: Array
+    recipe: Recipe
+    members: int
+    size: int
+    observations: int
+    geometry: Geometry | None
+    local: bool  # whether each variable is solved for in its own neighbourhood
 
+    @classmethod
+    def of(cls, recipe: Recipe, cloud: Cloud, observation: Observation) -> "_Shape":
+        members, size = cloud.particles.shape
+        if isinstance(covariance := cloud.flow.prior_covariance, Tapered):
+            estimator = covariance.estimator
+            return cls(recipe, members, size, len(observation), estimator.geometry, estimator.local)
+        return cls(recipe, members, size, len(observation), None, False)
 
-@lru_cache(maxsize=8)
-def _layout(size: int, geometry: Geometry | None, local: bool) -> _Layout:
-    near = np.ones((size, size), dtype=bool)
-    taper = np.ones((size, size))
-    reach = np.ones((1, size))
-    if geometry is not None:
-        pattern = geometry.own_taper
-        reach = pattern.toarray()
-        taper = reach * (1 + DIAGONAL_LOAD * (size > 1) * np.eye(size))
-        if local:  # a neighbour on the taper's very edge counts, though its weight is zero
-            near = sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), near.shape).toarray() > 0
-    counts = near.sum(axis=1)
-    neighbours = np.argsort(~near, axis=1, kind="stable")[:, : counts.max()].astype(np.uint32)
-    return _Layout(taper, reach, neighbours, counts, np.eye(size))
+    @property
+    def kernels(self) -> bool:
+        return Kernel in (type(self.recipe.prior), type(self.recipe.current))
 
+    def neighbourhoods(self) -> Array:
+        """Which variables are in each one's block. One on the taper's edge is, though its weight is zero."""
+        if self.geometry is None or not self.local:
+            return np.ones((self.size, self.size), dtype=bool)
+        pattern = self.geometry.own_taper
+        near = np.zeros(pattern.shape, dtype=bool)
+        near[np.repeat(np.arange(self.size), np.diff(pattern.indptr)), pattern.indices] = True
+        return near
 
-def _layout_of(covariance: Covariance) -> _Layout:
-    if isinstance(covariance, Tapered):
-        return _layout(len(covariance.variance), covariance.estimator.geometry, covariance.estimator.local)
-    return _layout(len(covariance.variance), None, False)
+    def is_small(self) -> bool:
+        paired = self.recipe.beta or self.kernels
+        return (
+            0 < self.size <= _MOST_VARIABLES
+            and self.members * max(self.size, self.observations) <= _MOST_NUMBERS
+            and not (paired and self.size * self.members**2 > _MOST_PAIR_TERMS)
+            and self.neighbourhoods().sum(axis=1).max() <= _MOST_NEIGHBOURS
+        )
 
 # %% ../../nbs/api/flow/compiled.ipynb #9595dc1b
 _CACHE_LINE = 64  # bytes; a load that straddles two lines takes twice as long
@@ -123,53 +121,43 @@ def _fitted(density: Density | None, reach: Array, members: int, score: Array, s
     return Fitted(0.0, np.inf, 1.0, score, solved, _UNUSED)  # a Langevin flow's residual takes a Gaussian too
 
 
-def _linear(observation: Observation, origin: Array) -> tuple[Array, Array]:
-    """The operator as a matrix, and the laws of the errors, for positions measured from `origin`."""
-    mapping, law, size = observation.mapping, observation.error, len(origin)
-    laws = np.zeros((len(observation), 3))
-    laws[:, 0] = observation.values - observation.predict(origin[None])[0]
-    if isinstance(law, StudentError):
-        laws[:, 1] = law.df * law.scale**2 / (law.df + 1)
-        laws[:, 2] = 1 / (law.df + 1)
-    else:
-        laws[:, 1] = law.variance
-    if mapping.indices is not None:
-        return np.eye(size).take(mapping.indices, axis=0), laws
-    return np.array(mapping.jacobian(size) @ np.eye(size), dtype=float, order="C"), laws  # type: ignore[misc]
+def _blocks(near: Array) -> Blocks:
+    counts = near.sum(axis=1)
+    most = counts.max()
+    neighbours = np.argsort(~near, axis=1, kind="stable")[:, :most].astype(np.uint32)
+    rows = _zeros(1, _padded(len(near)) // LANES * most * (most + 1) // 2 + most, LANES)[0]
+    return Blocks(neighbours, counts, rows[:-most], rows[-most:])
 
 
-def _drift(recipe: Recipe, cloud: Cloud, observation: Observation, origin: Array) -> Drift:
-    members, size = cloud.particles.shape
-    covariance = cloud.flow.prior_covariance
-    layout = _layout_of(covariance)
-    most = layout.neighbours.shape[1]
+def _pairs(reach: Array, members: int, needed: bool) -> Pairs:
+    stride = members if len(reach) > 1 else _padded(members)
+    terms, logs = _zeros(2, len(reach), needed * ((members - 1) * stride + _padded(members)))
+    return Pairs(members, stride, reach, terms, logs if len(reach) > 1 else terms)
+
+
+def _drift(shape: _Shape) -> Drift:
+    recipe, members, size, count, geometry, _ = shape
+    reach = np.ones((1, size)) if geometry is None else geometry.own_taper.toarray()
+    taper = reach * (1 + DIAGONAL_LOAD * (len(reach) > 1) * np.eye(size))
     field = iter(_zeros(14, size, members)).__next__
     matrix = iter(_zeros(9, size, size)).__next__
-    operator, laws = _linear(observation, origin)
-    predicted, slopes = _zeros(2, len(laws), members)
+    spans = np.zeros((count, 2), dtype=np.intp)
     cubes, fifths, along = _zeros(3, members, members) if recipe.beta else [_UNUSED] * 3
-    prior = _fitted(recipe.prior, layout.reach, members, field(), field())
-    current = _fitted(recipe.current, layout.reach, members, field(), field())
-    terms, logs = _zeros(2, size * members, members) if prior.bandwidth or current.bandwidth else [_UNUSED] * 2
-    factors = _zeros(1, _padded(size) // LANES * most * (most + 1) // 2 + most, LANES)[0]
-    tensor = recipe.alpha**2 / 2 * covariance.apply(layout.identity)
-    drift = Drift(
+    return Drift(
         langevin=recipe.current is None,
         strength=recipe.beta / members,
-        mixer=np.ascontiguousarray(tensor if recipe.current is None else tensor - layout.identity),
-        shares=layout.taper / (2 * (members - 1)),
-        identity=layout.identity,
-        operator=operator,
-        adjoint=operator.T.copy(),
-        laws=laws,
-        prior=prior,
-        current=current,
+        mixer=np.zeros((size, size)),
+        shares=taper / (2 * (members - 1)),
+        identity=np.eye(size),
+        seen=Seen(np.zeros((count, 3)), np.zeros((count, size)), spans, _zeros(1, count, members)[0]),
+        prior=_fitted(recipe.prior, reach, members, field(), field()),
+        current=_fitted(recipe.current, reach, members, field(), field()),
         start=Moments(field(), matrix(), matrix()),
         still=Moments(field(), matrix(), matrix()),
         now=Moments(field(), matrix(), matrix()),
         change=Moments(field(), matrix(), matrix()),
-        blocks=Blocks(layout.neighbours, layout.counts, factors[:-most], factors[-most:]),
-        pairs=Pairs(layout.reach, terms, logs[: len(layout.reach) * members]),
+        blocks=_blocks(shape.neighbourhoods()),
+        pairs=_pairs(reach, members, shape.kernels),
         particles=field(),
         velocity=field(),
         direction=field(),
@@ -178,14 +166,10 @@ def _drift(recipe: Recipe, cloud: Cloud, observation: Observation, origin: Array
         spare=field(),
         transposed=_zeros(1, members, size)[0],
         square=matrix(),
-        predicted=predicted,
-        slopes=slopes,
         cubes=cubes,
         fifths=fifths,
         along=along,
     )
-    drift.particles[:, :members] = (cloud.particles - origin).T
-    return drift
 
 
 def _krylov(members: int, size: int) -> Krylov:
@@ -195,34 +179,83 @@ def _krylov(members: int, size: int) -> Krylov:
     columns, rotations, target = np.empty((most, most)), np.empty((most, 2)), np.empty(most + 1)
     return Krylov(GMRES_TOLERANCE, basis, columns, rotations, target, vectors[0], vectors[1])
 
+
+_SPARE: deque[tuple[_Shape, Drift, Krylov]] = deque(maxlen=1)  # a flow takes them out, so no threads share any
+
+
+def _arrays(shape: _Shape) -> tuple[Drift, Krylov] | None:
+    """None if the flow is too large."""
+    with suppress(IndexError):
+        last, drift, room = _SPARE.pop()
+        if last == shape:
+            return drift, room
+    if not shape.is_small():
+        return None
+    teach_lanes()
+    return _drift(shape), _krylov(shape.members, shape.size)
+
+# %% ../../nbs/api/flow/compiled.ipynb #e28e2211
+def _fill(drift: Drift, alpha: float, cloud: Cloud, observation: Observation, origin: Array) -> None:
+    """Enter the prior and the observations, with positions measured from `origin`."""
+    drift.particles[:, : len(cloud.particles)] = (cloud.particles - origin).T
+    np.multiply(alpha**2 / 2, cloud.flow.prior_covariance.apply(drift.identity), out=drift.mixer)
+    if not drift.langevin:
+        drift.mixer[:] -= drift.identity
+
+    laws, operator, spans, _ = drift.seen
+    mapping, law = observation.mapping, observation.error
+    laws[:, 0] = observation.values - observation.predict(origin[None])[0]
+    if isinstance(law, StudentError):
+        laws[:, 1] = law.df * law.scale**2 / (law.df + 1)
+        laws[:, 2] = 1 / (law.df + 1)
+    else:
+        laws[:, 1] = law.variance
+        laws[:, 2] = 0
+    if mapping.indices is not None:
+        operator[:] = drift.identity.take(mapping.indices, axis=0)
+        spans[:, 0] = mapping.indices
+        spans[:, 1] = mapping.indices + 1
+    elif mapping.jacobian is not None:
+        operator[:] = mapping.jacobian(len(origin)) @ drift.identity
+        spans[:, 0] = np.argmax(operator != 0, axis=1)
+        spans[:, 1] = len(origin) - np.argmax(operator[:, ::-1] != 0, axis=1)
+
 # %% ../../nbs/api/flow/compiled.ipynb #b4e24a29
-_STEPS_AHEAD = 16  # whose noise is drawn at once; most flows on Lorenz '63 end sooner
+_LAWS = (GaussianError, StudentError, CauchyError)
+_STEPS_AHEAD = 12  # whose noise is drawn at once: a call of the loop costs as much as a few steps' draws
 
 
 def run_compiled(
     recipe: Recipe, cloud: Cloud, observation: Observation, max_steps: int, rng: np.random.Generator
 ) -> Analysis | None:
     """The flow from the prior's own cloud. None, with `rng` as it was, if that takes the plain route."""
-    if not _fits(recipe, cloud, observation):
+    if type(observation.error) not in _LAWS or observation.mapping.jacobian is None:
         return None
-    teach_lanes()
-    members, size = cloud.particles.shape
-    covariance, origin = cloud.flow.prior_covariance, center(cloud.particles)
+    shape = _Shape.of(recipe, cloud, observation)
+    if (arrays := _arrays(shape)) is None:
+        return None
+    drift, room = arrays
+    members, origin = shape.members, center(cloud.particles)
+    numbers = shape.geometry is not None, recipe.step, recipe.tolerance * recipe.step
     unused = rng.bit_generator.state
     noise = own_stream(rng)
-    residuals = np.empty(0)
+    residuals: list[float] = []
     taken, settled = 0, False
     with np.errstate(all="ignore"):
-        drift, room = _drift(recipe, cloud, observation, origin), _krylov(members, size)
-        numbers = not isinstance(covariance, Dense), recipe.step, recipe.tolerance * recipe.step
+        _fill(drift, recipe.alpha, cloud, observation, origin)
         while not settled and taken < max_steps:
             ahead = min(_STEPS_AHEAD, max_steps - taken)
-            kicks = recipe.alpha * math.sqrt(recipe.step) * covariance.noise(ahead * members, noise)
-            residuals = np.concatenate([residuals[:taken], np.empty(ahead + 1)])
-            taken, settled = take_steps(drift, room, *numbers, kicks.reshape(ahead, members, size), residuals, taken)
-            if not math.isfinite(residuals[taken]):
+            kicks = cloud.flow.prior_covariance.noise(ahead * members, noise).reshape(ahead, members, -1)
+            kicks *= recipe.alpha * math.sqrt(recipe.step)
+            found = np.empty(ahead + 1)
+            steps, settled = take_steps(drift, room, *numbers, kicks, taken == 0, found)
+            if not math.isfinite(found[steps]):
                 rng.bit_generator.state = unused
                 return None
+            residuals[taken:] = found[: steps + 1].tolist()
+            taken += steps
         last = Cloud(cloud.flow, np.add(drift.particles[:, :members].T, origin, order="C"), taken * recipe.step)
+        last.posterior_score = drift.posterior[:, :members].T.copy()
+        _SPARE.append((shape, drift, room))
         reason = objection_to(last)
-    return Analysis(last.particles, settled and not reason, taken, tuple(residuals[: taken + 1].tolist()), reason=reason)
+    return Analysis(last.particles, settled and not reason, taken, tuple(residuals), reason=reason)

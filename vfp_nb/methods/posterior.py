@@ -197,9 +197,10 @@ class Misfit:
 
     def objection(self, x: Array, cloud: Cloud, columns: slice = slice(None)) -> str:
         # `x` is those columns of the cloud's particles that the observation sees.
-        langevin, covariance = isinstance(cloud.flow.metric, Langevin), cloud.covariance
+        langevin = isinstance(cloud.flow.metric, Langevin)
         if self.observation.error.is_gaussian or (langevin and not cloud.flow.noisy):  # that one optimizes
             return ""
+        covariance = cloud.covariance
         excess = covariance.apply(cloud.posterior_score + covariance.solve(cloud.deviations))[:, columns]
         return _objection(self.observation, self._predicted(x), (self.jacobian(x) @ excess.T).T, langevin)
 
