@@ -1,4 +1,4 @@
-"""The paper's flows as published, beside an earlier release: published.py RELEASE_FOLDER [--rounds N] [WORD ...]
+"""The paper's flows as published, beside release 0.2.0: published.py RELEASE [WORD ...] [--rounds N]
 
 Both releases analyse the same forecasts with the same seeds, taking turns. The words choose among the cases.
 """
@@ -55,23 +55,25 @@ def forecasts(case: Case, settings: dict[str, Any]) -> list[tuple[np.ndarray, np
     return [(cycle.forecast, y) for cycle, y in zip(cycles[SPIN_UP:], values[SPIN_UP:])]
 
 
-def analyses(case: Case, settings: dict[str, Any], given: list[Any]) -> tuple[float, float]:
-    """Processor milliseconds and steps for one analysis, after one that is not counted."""
-    problem = named_problem(case.problem)
+def analyses(case: Case, settings: dict[str, Any], given: list[Any]) -> list[tuple[float, int]]:
+    """Processor milliseconds and steps for each analysis."""
+    problem, found = named_problem(case.problem), []
     flow = configure(case.label, problem, settings)
-    pairs = [(prior, vfp.Observation(y, problem.error)) for prior, y in given]
     with vfp.quietly():
-        flow.analyze(*pairs[0], 0)
-        start = time.process_time()
-        steps = [flow.analyze(*pair, seed).steps for seed, pair in enumerate(pairs)]
-    return 1e3 * (time.process_time() - start) / len(pairs), float(np.mean(steps))
+        for seed, (prior, values) in enumerate(given):
+            seen, rng = vfp.Observation(values, problem.error), np.random.default_rng(seed)
+            start = time.process_time()
+            steps = flow.analyze(prior, seen, rng).steps
+            found.append((1e3 * (time.process_time() - start), steps))
+    return found
 
 
 def compare(case: Case, release: ProcessPoolExecutor, rounds: int) -> dict[str, float]:
+    """The mean over the analyses of each one's best time."""
     settings = tuned(case.problem, case.label, case.members, published=True)
     task = case, settings, forecasts(case, settings)
     turns = [(analyses(*task), release.submit(analyses, *task).result()) for _ in range(rounds)]
-    (ours, steps), (theirs, their_steps) = map(min, zip(*turns))
+    (ours, steps), (theirs, their_steps) = np.min(turns, axis=0).mean(axis=1)
     return {"ours": ours, "0.2.0": theirs, "ratio": theirs / ours, "steps": steps, "its steps": their_steps}
 
 
@@ -90,7 +92,9 @@ def main() -> None:
         for case in CASES:
             if all(word in str(case) for word in arguments.words):
                 table[str(case)] = row = compare(case, release, arguments.rounds)
-                print(f"{case!s:34}", *(f"{name} {value:7.2f} " for name, value in row.items()), file=sys.stderr)
+                print(
+                    f"{case!s:34}", *(f"{name} {value:7.2f} " for name, value in row.items()), file=sys.stderr
+                )
     print(json.dumps(table))
 
 

@@ -121,7 +121,8 @@ class Schur:
         taper = self.geometry.own_taper
         values = _tapered_products(taper, particles, particles)
         if particles.shape[1] > 1:
-            values[taper.indices == np.repeat(np.arange(taper.shape[0]), np.diff(taper.indptr))] *= 1 + DIAGONAL_LOAD
+            rows = np.repeat(np.arange(taper.shape[0]), np.diff(taper.indptr))
+            values[taper.indices == rows] *= 1 + DIAGONAL_LOAD
         return Tapered(self, values, _on_pattern(taper, values))
 
     def regression(self, particles: Array, predicted: Array, observed: Geometry) -> Matrix:

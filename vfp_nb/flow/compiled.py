@@ -14,7 +14,6 @@ import numpy as np
 from ..core.ensemble import Array, center, own_stream
 from ..core.lanes import LANES, teach_lanes
 from ..covariance.localization import Geometry
-from ..covariance.operators import Covariance
 from ..covariance.schur import DIAGONAL_LOAD, Tapered
 from .densities import Gaussian, Huber, Laplace
 from .drift import Cloud, Density
@@ -82,10 +81,11 @@ class _Shape(NamedTuple):
         near[np.repeat(np.arange(self.size), np.diff(pattern.indptr)), pattern.indices] = True
         return near
 
-    def is_small(self) -> bool:
+    def is_served(self) -> bool:
         paired = self.recipe.beta or self.kernels
         return (
             0 < self.size <= _MOST_VARIABLES
+            and (self.size == 3 or not self.recipe.beta)
             and self.members * max(self.size, self.observations) <= _MOST_NUMBERS
             and not (paired and self.size * self.members**2 > _MOST_PAIR_TERMS)
             and self.neighbourhoods().sum(axis=1).max() <= _MOST_NEIGHBOURS
@@ -113,7 +113,9 @@ _UNUSED = np.zeros((0, LANES))
 def _fitted(density: Density | None, reach: Array, members: int, score: Array, solved: Array) -> Fitted:
     if isinstance(density, Kernel):
         bandwidth = density.bandwidth * members ** (-2 / (4 + reach.sum() / len(reach)))
-        return Fitted(float(bandwidth), np.inf, 1.0, score, solved, _zeros(1, len(reach) * members, members)[0])
+        return Fitted(
+            float(bandwidth), np.inf, 1.0, score, solved, _zeros(1, len(reach) * members, members)[0]
+        )
     if isinstance(density, Huber):
         return Fitted(0.0, float(density.tail), float(density.core), score, solved, _zeros(1, 2, members)[0])
     if isinstance(density, Laplace):
@@ -142,7 +144,7 @@ def _drift(shape: _Shape) -> Drift:
     field = iter(_zeros(14, size, members)).__next__
     matrix = iter(_zeros(9, size, size)).__next__
     spans = np.zeros((count, 2), dtype=np.intp)
-    cubes, fifths, along = _zeros(3, members, members) if recipe.beta else [_UNUSED] * 3
+    cubes, fifths = _zeros(2, members if recipe.beta else 0, members)
     return Drift(
         langevin=recipe.current is None,
         strength=recipe.beta / members,
@@ -168,7 +170,6 @@ def _drift(shape: _Shape) -> Drift:
         square=matrix(),
         cubes=cubes,
         fifths=fifths,
-        along=along,
     )
 
 
@@ -180,16 +181,18 @@ def _krylov(members: int, size: int) -> Krylov:
     return Krylov(GMRES_TOLERANCE, basis, columns, rotations, target, vectors[0], vectors[1])
 
 
-_SPARE: deque[tuple[_Shape, Drift, Krylov]] = deque(maxlen=1)  # a flow takes them out, so no threads share any
+_SPARE: deque[tuple[_Shape, Drift, Krylov]] = deque(
+    maxlen=1
+)  # a flow takes them out, so no threads share any
 
 
 def _arrays(shape: _Shape) -> tuple[Drift, Krylov] | None:
-    """None if the flow is too large."""
+    """None if the compiled loop does not take this shape."""
     with suppress(IndexError):
         last, drift, room = _SPARE.pop()
         if last == shape:
             return drift, room
-    if not shape.is_small():
+    if not shape.is_served():
         return None
     teach_lanes()
     return _drift(shape), _krylov(shape.members, shape.size)
@@ -254,7 +257,9 @@ def run_compiled(
                 return None
             residuals[taken:] = found[: steps + 1].tolist()
             taken += steps
-        last = Cloud(cloud.flow, np.add(drift.particles[:, :members].T, origin, order="C"), taken * recipe.step)
+        last = Cloud(
+            cloud.flow, np.add(drift.particles[:, :members].T, origin, order="C"), taken * recipe.step
+        )
         last.posterior_score = drift.posterior[:, :members].T.copy()
         _SPARE.append((shape, drift, room))
         reason = objection_to(last)

@@ -24,7 +24,12 @@ def _multiply(scale: float, left: Array, right: Array, keep: float, out: Array) 
         j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)  # the last row may be done twice
         for b in range(width):
             row = load_lanes(right, b)
-            first, second, third, fourth = left[i, 0] * row, left[j, 0] * row, left[k, 0] * row, left[m, 0] * row
+            first, second, third, fourth = (
+                left[i, 0] * row,
+                left[j, 0] * row,
+                left[k, 0] * row,
+                left[m, 0] * row,
+            )
             for c in range(1, inner):
                 row = load_lanes(right, c * width + b)
                 first = first + left[i, c] * row
@@ -182,7 +187,11 @@ def _radial_change(points: Array, moves: Array, solved: Array, factors: Array, o
         growth = 0.0 * factor
         for i in range(len(out)):
             k = i * width + b
-            growth = growth + load_lanes(moves, k) * load_lanes(solved, k) + load_lanes(points, k) * load_lanes(out, k)
+            growth = (
+                growth
+                + load_lanes(moves, k) * load_lanes(solved, k)
+                + load_lanes(points, k) * load_lanes(out, k)
+            )
         growth = growth * load_lanes(factors, width + b)
         for i in range(len(out)):
             k = i * width + b
@@ -244,7 +253,9 @@ def _softmax(pairs: Pairs, top: Array, out: Array) -> None:
 
 
 @inner_kernel
-def _kernel_logs(bandwidth: float, fit: Moments, change: Moments, points: Array, moves: Array, pairs: Pairs) -> None:
+def _kernel_logs(
+    bandwidth: float, fit: Moments, change: Moments, points: Array, moves: Array, pairs: Pairs
+) -> None:
     """The change of the weights' logarithms, before they are normalized."""
     centres, covariance, _ = fit
     shifts, widening, _ = change
@@ -265,7 +276,9 @@ def _kernel_logs(bandwidth: float, fit: Moments, change: Moments, points: Array,
 
 
 @inner_kernel
-def _kernel_score(bandwidth: float, fit: Moments, points: Array, pairs: Pairs, weights: Array, out: Array) -> None:
+def _kernel_score(
+    bandwidth: float, fit: Moments, points: Array, pairs: Pairs, weights: Array, out: Array
+) -> None:
     centres, covariance, _ = fit
     members, reach, width = pairs.members, pairs.reach, out.shape[1] // LANES
     # The logarithms go as g² / v, so they are their own change when g and v both grow at the unit rate.
@@ -308,50 +321,58 @@ def _kernel_change(
             for f in range(members):
                 term = load_lanes(row[f * stride :], b) * (local_mean - centres[i, f]) - shifts[i, f]
                 total = total + load_lanes(weights, (first + f) * width + b) * term
-            store_lanes(out, i * width + b, total * (-1 / variance) - own * (widening[i, i] / covariance[i, i]))
+            store_lanes(
+                out, i * width + b, total * (-1 / variance) - own * (widening[i, i] / covariance[i, i])
+            )
 
 # %% ../../nbs/api/flow/fused.ipynb #8a5d688f
 @inner_kernel
-def _add_repulsion(strength: float, x: Array, cubes: Array, fifths: Array, out: Array) -> None:
+def _lanes_of(field: Array, b: int) -> tuple[Array, Array, Array]:
+    """One block of members, from a field of three variables."""
+    width = field.shape[1] // LANES
+    return load_lanes(field, b), load_lanes(field, width + b), load_lanes(field, 2 * width + b)
+
+
+@inner_kernel
+def _add_repulsion(strength: float, at: Array, cubes: Array, fifths: Array, out: Array) -> None:
     """Add the force, and keep its weights for the products."""
-    width = x.shape[1] // LANES
+    width = at.shape[1] // LANES
+    for b in range(width):
+        x, y, z = _lanes_of(at, b)
+        for f in range(len(cubes)):
+            gx, gy, gz = x - at[0, f], y - at[1, f], z - at[2, f]
+            store_lanes(fifths, f * width + b, gx * gx + gy * gy + gz * gz)
     for f in range(len(cubes)):
-        for b in range(width):
-            square = 0.0 * load_lanes(x, b)
-            for i in range(len(x)):
-                gap = load_lanes(x, i * width + b) - x[i, f]
-                square = square + gap * gap
-            store_lanes(fifths, f * width + b, square)
-    for f in range(len(cubes)):
-        for e in range(x.shape[1]):
+        for e in range(at.shape[1]):
             inverse = 1 / fifths[f, e] if fifths[f, e] > 0 else 0.0
             cubes[f, e] = strength * inverse * math.sqrt(inverse)
             fifths[f, e] = 3 * inverse * cubes[f, e]
-    for i in range(len(x)):
+    for i in range(len(at)):
         for b in range(width):
-            here, total = load_lanes(x, i * width + b), load_lanes(out, i * width + b)
+            here, total = load_lanes(at, i * width + b), load_lanes(out, i * width + b)
             for f in range(len(cubes)):
-                total = total + load_lanes(cubes, f * width + b) * (here - x[i, f])
+                total = total + load_lanes(cubes, f * width + b) * (here - at[i, f])
             store_lanes(out, i * width + b, total)
 
 
 @inner_kernel
-def _add_repulsion_change(x: Array, u: Array, cubes: Array, fifths: Array, along: Array, out: Array) -> None:
-    width = x.shape[1] // LANES
+def _add_repulsion_change(at: Array, move: Array, cubes: Array, fifths: Array, out: Array) -> None:
+    width = at.shape[1] // LANES
     for b in range(width):
-        for i in range(len(x)):
-            here, move = load_lanes(x, i * width + b), load_lanes(u, i * width + b)
-            for f in range(len(cubes)):
-                term = (here - x[i, f]) * (move - u[i, f])
-                store_lanes(along, f, term + load_lanes(along, f) if i else term)
-        for i in range(len(x)):
-            here, move = load_lanes(x, i * width + b), load_lanes(u, i * width + b)
-            direct = load_lanes(out, i * width + b)
-            turning = 0.0 * here
-            for f in range(len(cubes)):
-                direct = direct + load_lanes(cubes, f * width + b) * (move - u[i, f])
-                turning = turning + load_lanes(fifths, f * width + b) * load_lanes(along, f) * (here - x[i, f])
-            store_lanes(out, i * width + b, direct - turning)
+        x, y, z = _lanes_of(at, b)
+        u, v, w = _lanes_of(move, b)
+        fx, fy, fz = _lanes_of(out, b)
+        for f in range(len(cubes)):
+            gx, gy, gz = x - at[0, f], y - at[1, f], z - at[2, f]
+            du, dv, dw = u - move[0, f], v - move[1, f], w - move[2, f]
+            cube = load_lanes(cubes, f * width + b)
+            along = load_lanes(fifths, f * width + b) * (gx * du + gy * dv + gz * dw)
+            fx = fx + cube * du - along * gx
+            fy = fy + cube * dv - along * gy
+            fz = fz + cube * dw - along * gz
+        store_lanes(out, b, fx)
+        store_lanes(out, width + b, fy)
+        store_lanes(out, 2 * width + b, fz)
 
 
 class Seen(NamedTuple):
@@ -377,7 +398,9 @@ def _add_likelihood(seen: Seen, x: Array, out: Array) -> None:
             weight = 1.0 / (laws[j, 1] + bend)
             store_lanes(slopes, j * width + b, (bend - laws[j, 1]) * weight * weight)
             for i in range(spans[j, 0], spans[j, 1]):
-                store_lanes(out, i * width + b, load_lanes(out, i * width + b) + operator[j, i] * weight * residual)
+                store_lanes(
+                    out, i * width + b, load_lanes(out, i * width + b) + operator[j, i] * weight * residual
+                )
 
 
 @inner_kernel
@@ -432,7 +455,6 @@ class Drift(NamedTuple):
     square: Array  # a spare matrix
     cubes: Array  # (members, members), or empty if there is no force
     fifths: Array
-    along: Array  # (members, lanes)
 
 
 @inner_kernel
@@ -497,7 +519,9 @@ def _differentiate(d: Drift) -> None:
         points, moves = (now.deviations, change.deviations) if role else (d.particles, d.direction)
         out = d.spare if role else d.posterior
         if density.bandwidth:
-            _kernel_change(density.bandwidth, fit, refit, points, moves, d.pairs, density.weights, density.score, out)
+            _kernel_change(
+                density.bandwidth, fit, refit, points, moves, d.pairs, density.weights, density.score, out
+            )
             continue
         sign = 1.0 if density.tail < np.inf else -1.0
         _multiply(sign, fit.precision, moves, 0.0, out)
@@ -507,7 +531,7 @@ def _differentiate(d: Drift) -> None:
             _radial_change(points, moves, density.solved, density.weights, out)
     _add_likelihood_change(d.seen, d.direction, d.posterior)
     if d.strength:
-        _add_repulsion_change(d.particles, d.direction, d.cubes, d.fifths, d.along, d.posterior)
+        _add_repulsion_change(d.particles, d.direction, d.cubes, d.fifths, d.posterior)
     _multiply(1.0, d.mixer, d.posterior if d.langevin else d.spare, 0.0, d.product)
     if not d.langevin:
         _add(d.product, 1.0, d.posterior, d.product)
@@ -619,7 +643,14 @@ def _move(room: Krylov, used: int, kick: Array, particles: Array, move: Array) -
 
 @kernel
 def take_steps(
-    d: Drift, room: Krylov, localized: bool, step: float, least_move: float, kicks: Array, first: bool, residuals: Array
+    d: Drift,
+    room: Krylov,
+    localized: bool,
+    step: float,
+    least_move: float,
+    kicks: Array,
+    first: bool,
+    residuals: Array,
 ) -> tuple[int, bool]:
     """Take a step for each kick, until the mean moves by less than `least_move`.
 
@@ -653,7 +684,9 @@ def take_steps(
             _differentiate(d)
             for i in range(rows):
                 change = load_lanes(d.product, i) * load_lanes(inverse_units, i)
-                store_lanes(basis, (used + 1) * rows + i, load_lanes(basis, used * rows + i) * (1 / step) - change)
+                store_lanes(
+                    basis, (used + 1) * rows + i, load_lanes(basis, used * rows + i) * (1 / step) - change
+                )
             used += 1
         settled = _move(room, used, kicks[taken], d.particles, d.spare) < least_move
         taken += 1

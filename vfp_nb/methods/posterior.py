@@ -4,6 +4,7 @@
 __all__ = ['Frame', 'stiffness', 'Misfit', 'regression_for', 'Posterior']
 
 # %% ../../nbs/api/methods/posterior.ipynb #a277f84c
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -94,16 +95,20 @@ def stiffness(observation: Observation, predicted: Array) -> Array:
     )
 
 # %% ../../nbs/api/methods/posterior.ipynb #c38a9491
+_GRID = np.linspace(-6, 6, 121)[:, None]  # in standard deviations of the predictions
+
+
 def _discrepancies(observation: Observation, predicted: Array, excess: Array) -> tuple[Array, Array]:
     """The error of the members' mean in posterior spreads, and their spread over the posterior's."""
-    law, mean, std = observation.error, center(predicted), predicted.std(axis=0, ddof=1)
-    u, pull = (predicted - mean) / std, law.score(predicted, observation.values) * std - excess
-    b, c = -center(pull), np.maximum(1 + np.sum(u * pull, axis=0) / (len(u) - 1), 0)
-    grid = np.linspace(-6, 6, 121)[:, None]
-    logs = law.relative_log_density(mean + std * grid, observation.values) + b * grid - c * grid**2 / 2
-    weights = softmax(np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf), axis=0)
-    shift = np.sum(weights * grid, axis=0)
-    spread = np.sqrt(np.sum(weights * (grid - shift) ** 2, axis=0))
+    law, mean = observation.error, center(predicted)
+    a = predicted - mean
+    std = np.sqrt((a * a).sum(axis=0) / (len(a) - 1))
+    u, pull = a / std, law.score(predicted, observation.values) * std - excess / std
+    b, c = -center(pull), np.maximum(1 + (u * pull).sum(axis=0) / (len(u) - 1), 0)
+    logs = law.relative_log_density(mean + std * _GRID, observation.values) + _GRID * (b - c / 2 * _GRID)
+    weights = softmax(np.minimum(np.fmax(logs, -np.inf), sys.float_info.max), axis=0)  # NaN is impossible
+    shift = (weights * _GRID).sum(axis=0)
+    spread = np.sqrt((weights * (_GRID - shift) ** 2).sum(axis=0))
     return -shift / spread, 1 / spread
 
 # %% ../../nbs/api/methods/posterior.ipynb #f8226003
@@ -126,11 +131,12 @@ def _objection(observation: Observation, predicted: Array, excess: Array, sample
     allowed = 0.25 + sampled * np.sqrt(2 * np.log(20 * count) / members)
     varied = np.flatnonzero(varying(predicted))
     for part in (varied[first : first + 2000] for first in range(0, len(varied), 2000)):  # bounds the memory
-        seen, own = subset(observation, part), predicted[:, part]
+        seen = observation if len(part) == count else subset(observation, part)
+        own = predicted[:, part]
         if _has_pole(seen, own):
             return _POLE
-        shift, ratio = _discrepancies(seen, own, excess[:, part] / own.std(axis=0, ddof=1))
-        errors = np.nan_to_num(np.maximum(np.abs(shift), np.abs(np.log(ratio))))
+        shift, ratio = _discrepancies(seen, own, excess[:, part])
+        errors = np.fmax(np.maximum(np.abs(shift), np.abs(np.log(ratio))), 0)
         if errors[worst := errors.argmax()] > allowed:
             return (
                 "Its members do not fit the posterior: for the observed value "

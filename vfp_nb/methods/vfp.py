@@ -106,7 +106,7 @@ class VFP(Method):
         frame, rng = _frame(self, background.members), background.rng
         seen = frame.observe(background.observation)
         cloud = _first_cloud(self, frame, seen, background)
-        recipe = self.parts.recipe if self.first_guess is None else None
+        recipe = self.parts.recipe if type(self) is VFP and self.first_guess is None else None
         if recipe and (result := run_compiled(recipe, cloud, seen, self.max_steps, rng)):
             result = amended(result, settings=background.settings.via("compiled"))
         else:
