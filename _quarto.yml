@@ -288,6 +288,7 @@ book:
         - api/tiled/survey.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
+        - api/tiled/memory.ipynb
         - api/tiled/files.ipynb
         - api/tiled/tuning.ipynb
     - part: "Lab"

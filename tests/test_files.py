@@ -128,7 +128,7 @@ def test_zarr(version, zipped):
         float(result.t[:, 2, 2].mean()) == pytest.approx(updated(), abs=1e-3)
         and result.t[..., 4].isnull().all()
     )
-    assert result.t.encoding == old.t.encoding and result.vfp_format_version == 5
+    assert result.t.encoding == old.t.encoding and result.vfp_format_version == 6
     assert command("in.zarr", ROW, output="in.zarr/t/out") == 2 and not list(Path().glob(".*"))
 
 

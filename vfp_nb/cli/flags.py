@@ -39,7 +39,9 @@ def _radius(text: str) -> float | str:
 def _inflation(text: str) -> float:
     with suppress(ValueError):
         return float(text)
-    why = "; that is learned over many cycles, by assimilate in Python" * (text in ("auto", "adaptive"))
+    why = "; that is learned over many cycles, by vfp cycle or by assimilate in Python" * (
+        text in ("auto", "adaptive")
+    )
     raise argparse.ArgumentTypeError(f"expected a number such as 1.05, not {text!r}{why}")
 
 
@@ -137,6 +139,8 @@ def _analyze(add: Callable[..., Any]) -> None:
     radius = "localize; observations reach 3.56 times this far; auto finds it, and the vertical one too"
     add("--radius-km", type=_radius, help=radius)
     add("--inflation", type=_inflation, default=1.0, help="a factor on the prior anomalies (default 1)")
+    relaxation = "the share of the lost spread to give back (RTPS), from 0 to 1 (default 0)"
+    add("--relaxation", type=float, default=0.0, metavar="SHARE", help=relaxation)
     scale = "a factor on every row's error (default 1)"
     add("--error-scale", type=float, default=1.0, metavar="FACTOR", help=scale)
     _analysing(add)
@@ -198,7 +202,9 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, summary: str) -> Any:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False).add_argument
+        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(variable_settings={}, observation_settings={})  # only a run file gives these
+        return own.add_argument
 
     _analyze(command("analyze", "assimilate a table of observations into an ensemble in netCDF or Zarr"))
     _tune(command("tune", "choose the radius, inflation and error scale by withholding observations"))

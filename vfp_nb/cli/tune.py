@@ -25,7 +25,12 @@ def run(arguments: argparse.Namespace) -> None:
     """Carry out `vfp tune`."""
     priors = [Path(name) for name in arguments.prior]
     budget = None if arguments.memory is None else in_bytes(arguments.memory)
-    first = {"radius_km": any_radius(arguments.radius_km), "inflation": 1.0, "error_scale": 1.0}
+    first = {
+        "radius_km": any_radius(arguments.radius_km),
+        "inflation": 1.0,
+        "relaxation": 0.0,
+        "error_scale": 1.0,
+    }
     request = request_in(argparse.Namespace(**arguments.__dict__ | first))
     choices = {
         "radius": arguments.radius_km,

@@ -42,6 +42,7 @@ from ..update.analysis import counted
 from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from xarray import Variable
 
 # %% ../../nbs/api/tiled/files.ipynb #bf224839
@@ -90,12 +91,12 @@ def _write(
     return unsummed, said
 
 # %% ../../nbs/api/tiled/files.ipynb #e9126edc
-def _digest(priors: Sequence[Path], table: Path, settings: object) -> str:
+def _digest(priors: Sequence[Path], table: "DataFrame", settings: object) -> str:
     from vfp_nb import __version__
 
-    with table.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(json.dumps([__version__, settings]).encode())
+    digest = hashlib.sha256(require("pandas", "io").util.hash_pandas_object(table).to_numpy().tobytes())
+    about = [__version__, settings, list(table.dtypes.items()), table.attrs]
+    digest.update(json.dumps(about, default=str).encode())
     for path in (one for prior in priors for one in files_of(prior)):
         found = path.stat()
         digest.update(
@@ -175,7 +176,7 @@ def by_tiles(
     layout: Layout,
     rows: Rows,
     request: Request,
-    files: tuple[Sequence[Path], Path, Path],  # the priors, the table and the first output
+    files: tuple[Sequence[Path], "DataFrame", Path],  # the priors, the table and the first output
     settings: object,  # all else that decides the result, as JSON
     workers: tuple[Executor | None, bool, float | None],  # the executor, whether it is Dask's, and the budget
 ) -> Iterator[TiledRun]:
