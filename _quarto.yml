@@ -79,6 +79,7 @@ book:
         - guide/choosing.ipynb
         - guide/withholding.ipynb
         - guide/laws.ipynb
+        - guide/settings.ipynb
         - guide/parameters.ipynb
         - guide/shapes.ipynb
         - guide/trouble.ipynb
@@ -270,6 +271,7 @@ book:
         - api/io/timing.ipynb
         - api/io/placing.ipynb
         - api/io/blunders.ipynb
+        - api/io/own_settings.ipynb
         - api/io/request.ipynb
         - api/io/factors.ipynb
         - api/io/observation_set.ipynb
@@ -280,11 +282,14 @@ book:
         - api/tiled/directions.ipynb
         - api/tiled/ranges.ipynb
         - api/tiled/pieces.ipynb
+        - api/tiled/inflation.ipynb
         - api/tiled/visits.ipynb
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
         - api/tiled/predictions.ipynb
         - api/tiled/probing.ipynb
+        - api/tiled/following.ipynb
+        - api/tiled/updates.ipynb
         - api/tiled/survey.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb

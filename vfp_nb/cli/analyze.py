@@ -7,9 +7,10 @@ __all__ = ['request_in', 'analyze_files', 'run']
 import argparse
 import json
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -36,7 +37,8 @@ from ..io.stores import files_of, settle, small_caches, zarr_root
 from ..io.writing import write_draft
 from ..tiled.analyze import in_one_tile
 from ..tiled.files import by_tiles
-from ..tiled.memory import Memory
+from ..tiled.memory import Known, Memory, recalled, remember
+from ..tiled.pieces import Pieces
 from ..tiled.routes import is_large, obstacle_for
 from ..tiled.workspace import remove_abandoned
 from ..update.analysis import counted, quietly
@@ -133,7 +135,7 @@ def _radius_found(report: Report) -> list[float | None] | None:
 
 def _for_json(setting: Any) -> Any:
     """A setting with each infinity as text."""
-    if isinstance(setting, dict):
+    if isinstance(setting, Mapping):
         return {name: _for_json(one) for name, one in setting.items()}
     if isinstance(setting, list | tuple):
         return list(map(_for_json, setting))
@@ -167,7 +169,7 @@ def _write_rows(report: Report, path: Path) -> None:
     rows.to_csv(path, index_label=rows.index.name or "row", compression=None)
 
 # %% ../../nbs/api/cli/analyze.ipynb #791047cc
-def request_in(arguments: argparse.Namespace, executor: Executor | None = None) -> Request:
+def request_in(arguments: argparse.Namespace) -> Request:
     """What the flags ask of the analysis."""
     return Request(
         **_settings(
@@ -179,8 +181,9 @@ def request_in(arguments: argparse.Namespace, executor: Executor | None = None) 
         censored=_bounds([one if "=" in one else f"*={one}" for one in arguments.censored], "--censored"),
         bounds=_bounds(arguments.bounds),
         observes=pairs(arguments.observes, "--observes"),
-        options=_settings(arguments, ["inflation", "relaxation"])
-        | ({"executor": executor} if executor else {}),
+        variable_settings=arguments.variable_settings,
+        observation_settings=arguments.observation_settings,
+        options=_settings(arguments, ["inflation", "relaxation"]),
     )
 
 
@@ -250,11 +253,18 @@ def analyze_files(
     _prepare(arguments, priors, table, targets, tell)
     budget = _budget(arguments)
     request = request_in(arguments)
+    if memory is None and arguments.inflation in ("auto", "adaptive"):
+        raise ValueError(
+            f"The inflation {arguments.inflation!r} is learned over many cycles, by vfp cycle. "
+            "For one analysis, give a number such as 1.05."
+        )
     if not len(frame):  # it may lack its columns
         frame = require("pandas", "io").DataFrame({name: [] for name in ("lat", "lon", "value", "variable")})
     hints = {"coordinates": named_coordinates(arguments), "mask": arguments.mask}
 
-    def deliver(report: Report, write: Callable[..., list[str]]) -> None:
+    def deliver(report: Report, write: Callable[..., list[str]], fields: Mapping[str, Pieces]) -> None:
+        if memory is not None:
+            remember(known.after(report.analysis, fields), memory.after)
         attributes = _attributes(arguments, report, priors, table)
         _deliver(arguments, report, targets, partial(write, attributes=attributes), tell)
 
@@ -274,20 +284,28 @@ def analyze_files(
         announce(f"matching {counted(len(frame), 'row')} with the grid, and analysing ...")
         rows = request.rows(frame, layout)
         rows.levels_ignored = pairs(arguments.column, "--column").get("level") == ""
+        known = Known() if memory is None else recalled(memory, layout, request)
+        request = request if memory is None else known.teach(request)
         obstacle = obstacle_for(layout, request)
-        if not obstacle and (executor or is_large(layout, budget)):
+        if obstacle and known.learned.inflation:
+            raise ValueError(
+                f"The inflation 'auto' is kept tile by tile, but {obstacle}. Choose GVFP, or 'adaptive'."
+            )
+        if not obstacle and (executor or known.learned.inflation or is_large(layout, budget)):
             settings = [_settings(arguments, [*_SETTINGS, *_RECORDED]), layout.variables, dimension]
             workers = executor, bool(arguments.scheduler), budget
             work = stack.enter_context(
-                by_tiles(layout, rows, request, (priors, frame, targets[0]), settings, workers)
+                by_tiles(layout, rows, request, (priors, frame, targets[0]), settings, workers, known)
             )
             for note in work.notes:
                 tell(note)
-            deliver(report := work.report, work.write)
+            deliver(report := work.report, work.write, work.inflation)
             work.space.delivered = True
         else:
-            report = in_one_tile(layout, rows, request_in(arguments, executor), obstacle, arguments.seed)
-            deliver(report, partial(_write_from_memory, report, priors, dimension))
+            if executor:
+                request = replace(request, options={**request.options, "executor": executor})
+            report = in_one_tile(layout, rows, request, obstacle, arguments.seed)
+            deliver(report, partial(_write_from_memory, report, priors, dimension), {})
             remove_abandoned(targets[0])
         if arguments.plot:
             with doubts():  # each has been given once already

@@ -5,7 +5,7 @@ __all__ = ['HALF_WIDTH', 'EVERY_LEVEL', 'WHO_FINDS_IT', 'gaspari_cohn', 'Localiz
 
 # %% ../../nbs/18_localization.ipynb #27bdf5f2
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast
 
@@ -92,6 +92,8 @@ class Localization:
 
     # The groups of axes that each share a radius that is yet to be found, and is NaN until then.
     sought: tuple[tuple[int, ...], ...] = ()
+    # Whether each observation's coords go on with its own radius on each axis, which is at most `radius`.
+    own_radii = False
 
     def __init__(
         self,
@@ -186,12 +188,14 @@ class Localization:
         new.__dict__.update(
             coords=np.reshape(coords, (len(coords), -1)).astype(float), parameters=0, _memory={}
         )
+        if self.own_radii:
+            new.coords = new.coords[:, : len(self.radius)]
         return new
 
-    def resized(self, radius: Array) -> Self:
+    def resized(self, radius: Array, own_radii: bool = False) -> Self:
         # The same variables with a radius for each axis. It may be infinite, or NaN where it stays sought.
         new = copy.copy(self)
-        new.__dict__.update(radius=radius, _memory={})
+        new.__dict__.update(radius=radius, own_radii=own_radii, _memory={})
         new.__dict__.pop("sought", None)
         if sought := tuple(axes for axes in self.sought if np.isnan(radius[axes[0]])):
             new.sought = sought
@@ -269,8 +273,10 @@ def _require_places(localization: Localization, coords: Array, kind: str) -> Non
 class Geometry:
     """Points in units of the half-width, with the search for their neighbours."""
 
-    def __init__(self, points: Array, box: Array | None) -> None:
-        self.points, self.box = np.ascontiguousarray(points), box
+    def __init__(self, points: Array, box: Array | None, stretch: Array | None = None) -> None:
+        self.points = np.ascontiguousarray(points)
+        self.box = box
+        self.stretch = stretch  # (points, axes): a factor on distances from those with a radius of their own
 
     @classmethod
     def of(cls, localization: Localization, coords: Array | None = None) -> "Geometry":
@@ -281,6 +287,12 @@ class Geometry:
             )
         if localization.sought:
             raise ValueError(f"The radius is 'auto', which this cannot use. {WHO_FINDS_IT}")
+        if localization.own_radii and coords.shape[1] == 2 * (axes := len(localization.radius)):
+            plain = cls.of(localization, coords[:, :axes])
+            own = coords[:, axes:]
+            stretch = np.divide(localization.radius, own, out=np.ones_like(own), where=np.isfinite(own))
+            spanned = [0, *range(axes)] if localization.on_sphere else range(axes)  # a chord has three axes
+            return cls(plain.points, plain.box, stretch.take(spanned, axis=1))
         _require_places(localization, coords, "Observation")
         width = HALF_WIDTH * localization.radius
         if localization.on_sphere:
@@ -296,7 +308,19 @@ class Geometry:
         return cls(points, box if box.any() else None)
 
     def __getitem__(self, which: Array | slice) -> "Geometry":
-        return Geometry(self.points[which], self.box)
+        return Geometry(self.points[which], self.box, None if self.stretch is None else self.stretch[which])
+
+    def _by_radius(self, places: "Geometry") -> Iterator[tuple[Array, "Geometry", "Geometry"]]:
+        """For each radius among these points: which have it, and `places` and those in its units."""
+        factors, kinds = np.unique(cast(Array, self.stretch), axis=0, return_inverse=True)
+        for kind, factor in enumerate(factors):
+            own = np.flatnonzero(kinds.ravel() == kind)
+            box = None if self.box is None else self.box * factor
+            here, there = (
+                Geometry(np.where(points == EVERY_LEVEL, points, points * factor), box)
+                for points in (places.points, self.points[own])
+            )
+            yield own, here, there
 
     @cached_property
     def tree(self) -> "cKDTree":
@@ -315,6 +339,10 @@ class Geometry:
 
     def beyond(self, other: "Geometry") -> Array:
         """Which of these points are beyond the taper of all those of `other`."""
+        if other.stretch is not None and len(other.points):
+            return np.asarray(
+                np.all([here.beyond(there) for _, here, there in other._by_radius(self)], axis=0)
+            )
         far = np.asarray(other.tree.query(self.points, distance_upper_bound=2 - 1e-9)[0] > 2)
         if other.at_every_level.any():
             far &= self.flattened().beyond(other[other.at_every_level].flattened())
@@ -330,6 +358,9 @@ class Geometry:
     def taper(self, other: "Geometry") -> sparse.csr_array:
         """The sparse matrix of tapers between these points and those of `other`."""
         shape = len(self.points), len(other.points)
+        if other.stretch is not None and len(other.points):
+            which, parts = zip(*((own, here.taper(there)) for own, here, there in other._by_radius(self)))
+            return sparse.hstack(parts, format="csr")[:, np.argsort(np.concatenate(which))]
         if self.at_every_level.any() or other.at_every_level.any():
             i, j = self.flattened().taper(other.flattened()).nonzero()
             gaps = self.points[i] - other.points[j]

@@ -84,12 +84,12 @@ class Tiles(NamedTuple):
 
 
 @inner_kernel
-def _from_box(point: Array, middle: Array, half: Array, box: Array) -> float:
+def _from_box(point: Array, stretch: Array, middle: Array, half: Array, box: Array) -> float:
     """The squared distance of a point from the box `middle ± half`."""
     square = 0.0
     for axis in range(len(box)):
         gap = abs(point[axis] - middle[axis])
-        gap = max(min(gap, box[axis] - gap) - half[axis], 0.0)
+        gap = max(min(gap, box[axis] - gap) - half[axis], 0.0) * stretch[axis]
         square += gap * gap
     return square
 
@@ -110,9 +110,12 @@ def _taper(square: float) -> float:
 
 # %% ../../nbs/api/covariance/tiles.ipynb #ee0ed0a5
 @kernel
-def _search(places: Array, observed: Array, box: Array, starts: Array, which: Array, tapers: Array) -> int:
+def _search(
+    places: Array, observed: Array, stretch: Array, box: Array, starts: Array, which: Array, tapers: Array
+) -> int:
     """Fill in tiles until the places or the room run out. Returns how many."""
     axes, lanes, rows = places.shape[1], tapers.shape[1], 0
+    stretched = len(stretch) > 1
     own, squares, middle, half = np.empty((axes, lanes)), np.empty(lanes), np.empty(axes), np.empty(axes)
     for tile in range(len(starts) - 1):
         if rows + len(observed) > len(which):
@@ -124,15 +127,16 @@ def _search(places: Array, observed: Array, box: Array, starts: Array, which: Ar
                 least, most = min(least, value), max(most, value)
             middle[axis], half[axis] = (most + least) / 2, (most - least) / 2
         for j in range(len(observed)):
-            if _from_box(observed[j], middle, half, box) >= 4:
+            if _from_box(observed[j], stretch[j * stretched], middle, half, box) >= 4:
                 continue
             for lane in range(lanes):
                 squares[lane] = 0.0 if tile * lanes + lane < len(places) else 4.0
             for axis in range(axes):
                 there, period = observed[j, axis], box[axis]
+                factor = stretch[j * stretched, axis]
                 for lane in range(lanes):
                     gap = abs(there - own[axis, lane])
-                    gap = min(gap, period - gap)
+                    gap = min(gap, period - gap) * factor
                     squares[lane] += gap * gap
             total = 0.0
             for lane in range(lanes):
@@ -150,6 +154,11 @@ def _periods(geometry: Geometry) -> Array:
     return np.where(box > 0, box, EVERY_LEVEL)
 
 
+def _stretch(observed: Geometry) -> Array:
+    """A row for each observation, or one for all."""
+    return np.ones((1, observed.points.shape[1])) if observed.stretch is None else observed.stretch
+
+
 def tiles_of(places: Geometry, observed: Geometry) -> Iterator[Tiles]:
     """The tiles of `places`, which should be in a compact order, a few megabytes at a time."""
     first, count = 0, len(observed.points)
@@ -158,13 +167,13 @@ def tiles_of(places: Geometry, observed: Geometry) -> Iterator[Tiles]:
         starts = np.zeros(1 - len(points) // -LANES, np.intp)
         room = min(2**13 + count, (len(starts) - 1) * count)
         which, tapers = np.empty(room, np.intp), np.empty((room, LANES))
-        done = _search(points, observed.points, _periods(places), starts, which, tapers)
+        done = _search(points, observed.points, _stretch(observed), _periods(places), starts, which, tapers)
         yield Tiles(first, starts[: done + 1], which[: starts[done]], tapers[: starts[done]])
         first += done * LANES
 
 # %% ../../nbs/api/covariance/tiles.ipynb #c8e41e9d
 @kernel
-def _narrow(places: Array, observed: Array, box: Array, candidates: Array) -> int:
+def _narrow(places: Array, observed: Array, stretch: Array, box: Array, candidates: Array) -> int:
     """Move the candidates that are near the box around `places` to the front. Returns how many."""
     middle, half, kept = np.empty(len(box)), np.empty(len(box)), 0
     for axis in range(len(box)):
@@ -173,26 +182,28 @@ def _narrow(places: Array, observed: Array, box: Array, candidates: Array) -> in
             least, most = min(least, places[i, axis]), max(most, places[i, axis])
         middle[axis], half[axis] = (most + least) / 2, (most - least) / 2
     for n in range(len(candidates)):
-        candidates[kept] = candidates[n]
-        kept += _from_box(observed[candidates[n]], middle, half, box) < 4
+        candidates[kept] = j = candidates[n]
+        kept += _from_box(observed[j], stretch[j * (len(stretch) > 1)], middle, half, box) < 4
     return kept
 
 
 def narrowed(places: Geometry, observed: Geometry, candidates: Array) -> Array:
     """Those of the `candidates` among the observations that may reach one of `places`."""
     found = candidates.copy()
-    return found[: _narrow(places.points, observed.points, _periods(places), found)].copy()
+    return found[
+        : _narrow(places.points, observed.points, _stretch(observed), _periods(places), found)
+    ].copy()
 
 # %% ../../nbs/api/covariance/tiles.ipynb #c7860057
 @kernel
-def _reached(places: Array, observed: Array, box: Array, found: Array) -> None:
+def _reached(places: Array, observed: Array, stretch: Array, box: Array, found: Array) -> None:
     j = 0
     for i in range(len(places)):
         for _ in range(len(observed)):
             square = 0.0
             for axis in range(len(box)):
                 gap = abs(observed[j, axis] - places[i, axis])
-                gap = min(gap, box[axis] - gap)
+                gap = min(gap, box[axis] - gap) * stretch[j * (len(stretch) > 1), axis]
                 square += gap * gap
             if np.sqrt(square) < 2 - 1e-9:
                 found[i] = True
@@ -203,5 +214,5 @@ def _reached(places: Array, observed: Array, box: Array, found: Array) -> None:
 def reached(places: Geometry, observed: Geometry) -> Array:
     """Which places have an observation within the taper."""
     found = np.zeros(len(places.points), dtype=bool)
-    _reached(places.points, observed.points, _periods(places), found)
+    _reached(places.points, observed.points, _stretch(observed), _periods(places), found)
     return found

@@ -7,7 +7,6 @@ __all__ = ['take_sigmas', 'set_errors_of_factors', 'scales_of', 'require_factors
 import numpy as np
 
 from ..core.ensemble import Array
-from ..core.validation import positive
 from ..grids.doubts import doubt
 from ..grids.layout import Layout
 from ..grids.quantities import turn_of
@@ -18,7 +17,7 @@ from ..tables.measures import SHARES
 _LARGE_SIGMA = 3.0  # a factor of 20; a larger number is more likely a percentage, or in the value's unit
 
 
-def take_sigmas(rows: Rows, default: float | None) -> None:
+def take_sigmas(rows: Rows, defaults: Array) -> None:
     """Move the errors of log-normal rows to `rows.sigma`. The values must still be as they were read."""
     factors = rows.law == "lognormal"
     stated = np.flatnonzero(factors & rows.states_error)
@@ -31,8 +30,7 @@ def take_sigmas(rows: Rows, default: float | None) -> None:
             )
         sizes = np.abs(rows.value[own]) if unit in SHARES else 1.0
         rows.sigma[own] = rows.error[own] / np.where(sizes > 0, sizes, np.nan)
-    if default is not None:
-        rows.sigma[factors & ~rows.states_error] = positive(default, "error_std")
+    np.copyto(rows.sigma, defaults, where=factors & ~rows.states_error)
     rows.error[factors] = np.nan
     rows.states_error[factors] = False
     if (large := rows.open & (rows.sigma > _LARGE_SIGMA)).any():

@@ -4,6 +4,7 @@
 __all__ = ['vertical_for', 'ObservationSet']
 
 # %% ../../nbs/api/io/observation_set.ipynb #018ce3cb
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +18,10 @@ from ..grids.levels import Scale
 from ..grids.vertical import VerticalCoordinate
 from .factors import require_factors, scales_of
 from .matching import Rows
+from .own_settings import Kinds
 from .report import warn_of
 from .request import Request
-from ..observing.errors import positives
+from ..observing.errors import ErrorLaw, interleaved, positives
 from ..observing.observations import Observation
 from ..tables.laws import COUNTING, SIDE_NAMES, SKEWED, RowLaws, Tails, imputed, suspects
 
@@ -27,11 +29,11 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 # %% ../../nbs/api/io/observation_set.ipynb #b184ce40
-def _laws_of(rows: Rows, used: Array, request: Request) -> RowLaws:
+def _laws_of(rows: Rows, used: Array, kinds: Kinds, request: Request) -> RowLaws:
     require_factors(rows, used)
-    dispersion = (
-        np.nan_to_num(rows.numbers("dispersion"), nan=request.dispersion or np.nan) * request.error_scale**2
-    )
+    stated = rows.numbers("dispersion")
+    dispersion = np.where(np.isnan(stated), kinds.numbers("dispersion", request.dispersion), stated)
+    dispersion *= (request.error_scale * kinds.numbers("error_scale")) ** 2
     tails = Tails(request.df, request.long_scale or 1.0)
     laws = RowLaws(
         rows.value,
@@ -61,6 +63,23 @@ def _laws_of(rows: Rows, used: Array, request: Request) -> RowLaws:
             )
     return laws
 
+
+def _by_tails(laws: RowLaws, kinds: Kinds) -> Iterator[tuple[Array, RowLaws]]:
+    """The rows that agree in what their laws take besides a scale, with those laws."""
+    usual = laws.tails
+    tails = [Tails(kind.df or usual.df, kind.long_scale or usual.long_scale) for kind in kinds.settings]
+    for one in dict.fromkeys(tails):
+        own = np.flatnonzero(np.array([other == one for other in tails])[kinds.which])
+        if len(own):
+            yield own, replace(laws.take(own), tails=one)
+
+
+def _law_of(laws: RowLaws, kinds: Kinds) -> ErrorLaw:
+    parts = list(_by_tails(laws, kinds))
+    if len(parts) < 2:
+        return (parts[0][1] if parts else laws).law()
+    return interleaved([one.law() for _, one in parts], [own for own, _ in parts])
+
 # %% ../../nbs/api/io/observation_set.ipynb #6d60c5ae
 def vertical_for(
     layout: Layout, rows: Rows, used: Array, by_transform: bool
@@ -83,7 +102,7 @@ def vertical_for(
     return vertical, vertical.of_rows(level[extra], rows.lat[extra], rows.lon[extra], by_transform)
 
 # %% ../../nbs/api/io/observation_set.ipynb #f10b8d6f
-def _boxes(rows: Rows, used: Array, side_km: float) -> Array:
+def _boxes(rows: Rows, used: Array, kinds: Kinds, side_km: float) -> Array:
     """The number of each row's superobservation."""
     side = np.degrees(side_km / 6371.0)
     band = np.floor(rows.lat[used] / side)
@@ -93,6 +112,7 @@ def _boxes(rows: Rows, used: Array, side_km: float) -> Array:
         "box": np.floor(rows.lon[used] % 360 / 360 * count),
         "layer": np.where(rows.supplied, rows.level, rows.layer)[used],
         "law": rows.law[used],
+        "kind": kinds.which[used],
         "alone": np.where(
             np.isin(rows.law, [*COUNTING, *SKEWED, "lognormal"]) | (rows.side != 0),
             np.arange(len(rows.law)),
@@ -110,9 +130,13 @@ class ObservationSet:
     """The used rows of a table as the values of one observation."""
 
     def __init__(self, rows: Rows, used: Array, levels: Array | None, request: Request) -> None:
-        self._rows, self._used, self._laws = rows, used, _laws_of(rows, used, request)
+        kinds = request.kinds_of(rows)
+        self._rows = rows
+        self._used = used
+        self._laws = _laws_of(rows, used, kinds, request)
+        self._kinds = kinds.take(used)
         self.coords = np.column_stack([rows.lat[used], rows.lon[used], *([] if levels is None else [levels])])
-        self._boxes = None if request.superob_km is None else _boxes(rows, used, request.superob_km)
+        self._boxes = None if request.superob_km is None else _boxes(rows, used, kinds, request.superob_km)
         self._shares, self._scale = None, request.error_scale
         if self._boxes is not None:
             weights = np.where(
@@ -132,6 +156,11 @@ class ObservationSet:
         """The same, for what all the rows of an average have in common."""
         return of_rows if self._boxes is None else of_rows[np.unique(self._boxes, return_index=True)[1]]
 
+    @property
+    def kinds(self) -> Kinds:
+        """The settings of each value observed."""
+        return self._kinds._replace(which=self.of_first(self._kinds.which))
+
     def observation(
         self, matrix: sparse.csr_array | None = None, offsets: Array | float = 0.0
     ) -> Observation:
@@ -145,13 +174,19 @@ class ObservationSet:
             coords = shares @ np.column_stack([coords[:, 0], coords[:, 1] % 360, coords[:, 2:]])
             coords[:, 0] = np.clip(coords[:, 0], -90, 90)
         return Observation(
-            laws.values, laws.law(), None if matrix is None else self.averaged(matrix), coords=coords
+            laws.values,
+            _law_of(laws, self.kinds),
+            None if matrix is None else self.averaged(matrix),
+            coords=coords,
         )
 
     def diagnostics(self, before: Array, after: Array, weights: Array) -> "DataFrame":
         """The report's table, from each member's predictions before, their mean after, and the weights."""
         rows, laws = self._rows, self._laws
-        found = {"prior": before.mean(axis=0), "analysis": after, "suspect": suspects(laws, before)}
+        suspect = np.zeros(len(after), dtype=bool)
+        for own, part in _by_tails(laws, self._kinds):
+            suspect[own] = suspects(part, before if len(own) == len(suspect) else before[:, own])
+        found = {"prior": before.mean(axis=0), "analysis": after, "suspect": suspect}
         found["weight"] = weights if self._boxes is None else weights[self._boxes]
         found |= dict(zip(("imputed", "imputed_std"), imputed(laws, before))) if laws.side.any() else {}
         found |= {} if self._boxes is None else {"superob": self._boxes}

@@ -66,6 +66,8 @@ class Report:
             lines.append(f"averaged into {counted(used.superob.nunique(), 'observation')}")
         if self.analysis.settings and (radius := self.analysis.settings.radius) is not None:
             lines.append(f"radius found: {_radii(radius)}")
+        if self.analysis.settings and self.analysis.learned and self.analysis.settings.inflation != 1:
+            lines.append(f"inflation used: {self.analysis.settings.inflation:.4g}")
         lines += [_innovations(str(name), part) for name, part in used.groupby("variable")] + _lowest(used)
         outcome = "converged" if self.analysis.converged else "NOT converged"
         outcome += f" after {counted(self.analysis.steps, 'step')}" + f": {self.analysis.reason}" * bool(

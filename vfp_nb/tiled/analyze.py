@@ -11,6 +11,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..core.ensemble import Array, Seed
 from ..core.resources import check_memory, in_bytes, memory_budget, thread_count
@@ -20,17 +21,20 @@ from ..grids.doubts import doubts
 from ..grids.layout import Layout
 from ..io.gridded import Gridded, flattened, layout_of, like, relabelled, restored, values_of
 from ..io.matching import Rows
+from ..io.own_settings import Limits
 from ..io.report import Report
-from ..io.request import Limits, Request
+from ..io.request import Request
 from .directions import DirectionTile
 from .graph import Graph
 from .predictions import Summary, summary_of
 from .ranges import RangedTile
 from .routes import has_tail, is_large, obstacle_for, state_bytes, tile_budget
 from .survey import Survey
+from .updates import Updates
 from .visits import Job, Reader, TileBudget, Visit
 from ..update.analysis import Analysis, amended, quietly
 from ..update.fitted import TileUpdate
+from ..update.method import Method, changed
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -68,6 +72,35 @@ def _columns(index: Array) -> slice:
     return slice(last + 1 - int(np.count_nonzero(index >= 0)), last + 1)
 
 # %% ../../nbs/api/tiled/analyze.ipynb #a32b35df
+def _moved(
+    fitted: Updates,
+    state: Array,
+    index: Mapping[str, Array],
+    places: Array | None,  # of the columns that are no parameters
+    is_parameter: Array,
+    bounds: tuple[Array, Array] | None,
+) -> Analysis:
+    """Move together the columns that have the same update. Those after the variables are predictions."""
+    groups = {(id(fitted.general.update), False): (0, fitted.general.update)}
+    group = np.zeros(state.shape[1], dtype=np.int32)
+    for name, update in fitted.by_variable.items():
+        own = _columns(index[name])
+        key = id(update), bool(is_parameter[own].any())
+        group[own] = groups.setdefault(key, (len(groups), update))[0]
+    if len(groups) == 1:
+        return fitted.general.update.move(state, places, bounds)
+    members = np.empty_like(state)
+    surprise = np.zeros(state.shape[1]) if fitted.general.update.settings.surprise else None
+    for (_, parameters), (number, update) in groups.items():
+        if (chosen := group == number).any():
+            coords = None if places is None or parameters else places[chosen[~is_parameter]]
+            found = update.move(state[:, chosen], coords, bounds and (bounds[0][chosen], bounds[1][chosen]))
+            members[:, chosen] = found.ensemble
+            if surprise is not None and found.surprise is not None:
+                surprise[chosen] = found.surprise
+    return Analysis(members, surprise=surprise)
+
+
 def _analysed(
     survey: Survey, prior: Array, index: Mapping[str, Array], request: Request, obstacle: str, rng: Seed
 ) -> tuple[Analysis, Array]:
@@ -75,7 +108,7 @@ def _analysed(
     wholes = [survey.whole(name) for name in index]
     state = np.hstack([prior, survey.supplied]) if survey.supplied.size else prior
     operator = survey.operator(index)
-    bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds else None
+    bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds and survey.has_rows else None
     places = None
     is_parameter = np.zeros(state.shape[1], dtype=bool)
     if request.radius_km is not None:
@@ -84,11 +117,6 @@ def _analysed(
         )
         for one in wholes:
             is_parameter[_columns(index[one.name])] = not one.places
-    order = np.argsort(is_parameter, kind="stable") if is_parameter.any() else None  # parameters go last
-    if order is not None:
-        state = state[:, order]
-        operator = operator[:, order]
-        bounds = bounds and (bounds[0][order], bounds[1][order])
     method = survey.method_for(
         places, int(is_parameter.sum()), **({} if bounds is None else {"bounds": bounds})
     )
@@ -96,20 +124,33 @@ def _analysed(
     def mean_predicted(found: Analysis) -> Array:
         return np.asarray(operator @ found.ensemble.mean(axis=0, dtype=float) + survey.offsets)
 
-    if not obstacle and (fitted := survey.fit(for_tiles=False)):
-        moved = fitted.update.move(method.checked(state), places, bounds)
-        weights = fitted.weights(survey.observations.averaged(mean_predicted(moved)))
-        found = amended(fitted.outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights)
-    else:
-        with quietly():
-            found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
+    if obstacle or not (fitted := survey.fit(for_tiles=False)):
+        order = np.argsort(is_parameter, kind="stable")  # a method wants its parameters last
+        if is_parameter.any() and bounds is not None:
+            method = changed(method, bounds=(bounds[0][order], bounds[1][order]))
+        found = _by_method(method, state, operator, order if is_parameter.any() else None, survey, rng)
+        return found, mean_predicted(found)
+    moved = _moved(fitted, method.checked(state), index, places, is_parameter, bounds)
+    after = mean_predicted(moved)
+    weights = fitted.general.weights(survey.observations.averaged(after))
+    outcome = fitted.general.outcome
+    return amended(outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights), after
 
-    after = mean_predicted(found)
+
+def _by_method(
+    method: Method, state: Array, operator: sparse.csr_array, order: Array | None, survey: Survey, rng: Seed
+) -> Analysis:
+    """The method's own analysis of the whole state, which it gets with the columns in `order`."""
     if order is not None:
-        back = np.argsort(order)
-        surprise = None if found.surprise is None else found.surprise[back]
-        found = amended(found, ensemble=found.ensemble[:, back], surprise=surprise)
-    return found, after
+        state = state[:, order]
+        operator = operator[:, order]
+    with quietly():
+        found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
+    if order is None:
+        return found
+    back = np.argsort(order)
+    surprise = None if found.surprise is None else found.surprise[back]
+    return amended(found, ensemble=found.ensemble[:, back], surprise=surprise)
 
 
 def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng: Seed) -> Report:
@@ -164,8 +205,10 @@ def _as_graph(layout: Layout, rows: Rows, request: Request, budget: TileBudget, 
     graph = Graph(layout.variables_by_name, str(layout.member_dim), shapes, budget.size)
     survey = Survey(layout, rows, request, graph)
     fitted = survey.fit()
-    update = fitted and fitted.update
-    values = {name: graph.moved(replace(survey.whole(name), blanks=True), update) for name in shapes}
+    values = {
+        name: graph.moved(replace(survey.whole(name), blanks=True), fitted and fitted.by_variable[name])
+        for name in shapes
+    }
     in_memory = partial(_again, layout, require("pandas", "io").DataFrame(table).copy(), request)
     return survey.move_tiles(fitted, _replaced(layout, values, shapes), _probe, in_memory, only_drawn=True)
 
@@ -226,6 +269,8 @@ def analyze_dataset(
     superob_km: float | None = None,
     window: str | timedelta | None = None,
     bounds: dict[str, tuple[float | None, float | None]] | None = None,
+    variable_settings: Mapping[str, Mapping[str, Any]] | None = None,
+    observation_settings: Mapping[str, Mapping[str, Any]] | None = None,
     memory: float | str | None = None,
     rng: Seed = None,
     observes: Mapping[str, str] | None = None,
@@ -278,6 +323,15 @@ def analyze_dataset(
         at its end is kept, and one at its start is not.
     bounds : dict of str to (lower, upper), optional
         Limits that a variable keeps, with None for no limit.
+    variable_settings : dict of str to dict, optional
+        Settings for single variables, as in `{"salt": {"bounds": (0, None), "radius_km": 50}}`. The keys are
+        bounds, radius_km, level_radius, inflation and relaxation. Any other key of `observation_settings`
+        holds for the rows that observe the variable.
+    observation_settings : dict of str to dict, optional
+        Settings for kinds of rows, by their variable under the table's name or the prior's. The keys are
+        radius_km, level_radius, error, error_std, df, long_scale, dispersion, error_scale, which multiplies
+        the general one, and changes, a list of the variables that the rows may change. A radius of a variable
+        or of a kind replaces the general one, even "auto". If both have one, the smaller holds.
     memory : float or str, optional
         A budget in bytes, or such as "2GB". The work then goes by tiles, and the result holds Dask arrays. A
         method that needs the whole state gets it if it fits the budget, and is refused if not.
@@ -292,7 +346,7 @@ def analyze_dataset(
     fill : sequence of float, default ()
         Values that mean missing, which the prior does not declare.
     **options
-        Options of the method, such as `inflation`. Here `mixing` is 0 by default.
+        Options of the method, such as `inflation` and `relaxation`. Here `mixing` is 0 by default.
 
     Returns
     -------
@@ -326,6 +380,8 @@ def analyze_dataset(
         superob_km=superob_km,
         window=window,
         bounds=bounds or {},
+        variable_settings=variable_settings or {},
+        observation_settings=observation_settings or {},
         observes=observes or {},
         fill=np.ravel(fill).tolist(),
         options=options,

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
@@ -32,13 +32,15 @@ from ..io.report import Report
 from ..io.request import Request
 from ..io.stores import files_of, open_store, small_caches
 from ..io.writing import write_draft, written_chunks
+from .inflation import StoredField, next_summary
+from .memory import Known
 from .pieces import Pieces
 from .predictions import Summary, summary_of
 from .routes import state_bytes, tile_budget
 from .survey import Survey
 from .visits import Job, Reader, TileBudget, Workers, cuts_across, plain_copy, unpacked_into
 from .workspace import Workspace, workspace
-from ..update.analysis import counted
+from ..update.analysis import amended, counted
 from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
@@ -71,7 +73,8 @@ def _keep(
 ) -> Summary:
     own = pieces[job.tile.name]
     block = (slice(0, own.shape[0]), *job.block)
-    if (values := own.kept(block)) is None:
+    unlearned = transform and job.tile.field and job.tile.field.later() is None
+    if unlearned or (values := own.kept(block)) is None:
         values = job.tile.moved(read(), transform)
         own.put(block, values)
     return summary_of(values, job)
@@ -119,6 +122,7 @@ class TiledRun:
     member_dim: str
     space: Workspace
     workers: Workers
+    inflation: Mapping[str, Pieces]  # the field for the next cycle, if it is learned
 
     def write(self, drafts: Sequence[Path], attributes: Mapping[str, object]) -> list[str]:
         """Write a draft of each output. Returns the variables that lost their checksums."""
@@ -147,6 +151,17 @@ def _pieces(layout: Layout, space: Workspace) -> dict[str, Pieces]:
         found[name] = Pieces(
             folder, (layout.members, *field.sizes.values()), kind, (layout.members, *space.shapes[name])
         )
+    return found
+
+
+def _inflation(layout: Layout, space: Workspace, known: Known) -> dict[str, StoredField]:
+    if (summary := known.learned.inflation) is None:
+        return {}
+    found = {}
+    for k, (name, field) in enumerate(layout.fields.items()):
+        (folder := space.folder / f"inflation-{k}").mkdir(exist_ok=True)
+        after = Pieces(folder, (2, *field.sizes.values()), np.dtype(float), (2, *space.shapes[name]))
+        found[name] = StoredField(summary, known.fields.get(name), after)
     return found
 
 
@@ -179,11 +194,13 @@ def by_tiles(
     files: tuple[Sequence[Path], "DataFrame", Path],  # the priors, the table and the first output
     settings: object,  # all else that decides the result, as JSON
     workers: tuple[Executor | None, bool, float | None],  # the executor, whether it is Dask's, and the budget
+    known: Known,  # from the earlier analyses of a cycle
 ) -> Iterator[TiledRun]:
     """Move all the tiles. They are kept until the block has delivered the output."""
     priors, table, target = files
     team, side_by_side, budget = _workers(*workers)
     for_tiles = tile_budget(layout, request, len(rows.value), budget, side_by_side)
+    settings = [settings, known.as_json()]
     digest = _digest(priors, table, settings)
     if state_bytes(layout) > shutil.disk_usage(target.parent).total:  # before the grid is looked at
         check_disk(state_bytes(layout), target.parent, "The tiles")
@@ -193,7 +210,8 @@ def by_tiles(
         pieces = _pieces(layout, space)
         done = [one.has(block) for one in pieces.values() for block in blocks(one.shape, one.piece)]
         announce(f"surveying {counted(len(done), 'tile')} ...")
-        survey = Survey(layout, rows, request, reader)
+        inflation = _inflation(layout, space, known)
+        survey = Survey(layout, rows, request, reader, inflation)
         fitted = survey.fit()
         moved = {
             name: unread((reader.member_dim, *layout.fields[name].sizes), one, one.piece)
@@ -202,7 +220,15 @@ def by_tiles(
         dataset = layout.dataset.assign(moved)
         announce("moving them ...")
         report = survey.move_tiles(fitted, dataset, partial(_keep, pieces), _never)
+        fields = known.fields
+        if fitted and fitted.general.votes and (learned := report.analysis.learned) and learned.inflation:
+            summary = next_summary(learned.inflation, inflation.values(), fitted.general.votes)
+            learned = learned._replace(inflation=summary)
+            report = replace(
+                report, analysis=amended(report.analysis, inflation=summary.factor, learned=learned)
+            )
+            fields = {name: one.after for name, one in inflation.items()}
         if _digest(priors, table, settings) != digest:
             raise ValueError("An input changed during the analysis, so nothing was written. Run it again.")
         notes = [f"resumed: {sum(done)} of {counted(len(done), 'tile')} were finished"] * any(done)
-        yield TiledRun(report, notes, priors, reader.member_dim, space, team)
+        yield TiledRun(report, notes, priors, reader.member_dim, space, team, fields)

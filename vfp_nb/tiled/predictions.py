@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..core.ensemble import Array
+from ..core.ensemble import Array, inflate
 from ..core.progress import on_terminal, progress_bar
 from ..grids.blocks import Shape, blocks
 from ..grids.interpolation import Stencil
@@ -34,11 +34,28 @@ class Summary(NamedTuple):
     span: tuple[float, float]  # the least and the greatest value, if the quantity has a range
 
 
-def _means(values: Array, job: Job, valid: Array) -> Array:
+def _drawn(values: Array, job: Job, valid: Array) -> Array:
     drawn = np.where(valid, values.reshape(len(values), -1)[:, job.draw.points], 0)
+    return job.tile.unwrapped(drawn) if isinstance(job.tile, DirectionTile) else drawn
+
+
+def _means(values: Array, job: Job, valid: Array) -> Array:
     with np.errstate(invalid="ignore"):  # an infinite value is refused by the statistics
-        drawn = job.tile.unwrapped(drawn) if isinstance(job.tile, DirectionTile) else drawn
-        return np.asarray(drawn.mean(axis=0, dtype=float))
+        return np.asarray(_drawn(values, job, valid).mean(axis=0, dtype=float))
+
+
+def _widening(values: Array, job: Job, valid: Array) -> Array | None:
+    """What inflation adds to the tile's sums, if the state has several factors."""
+    tile = job.tile
+    field = tile.field and tile.field.at(job.draw.points)
+    if (factors := field.factors(len(valid)) if field else tile.factor) is None:
+        return None
+    with np.errstate(invalid="ignore"):
+        drawn = _drawn(values, job, valid).astype(float)
+        inflated = inflate(drawn, factors)
+        if field and field.removed is not None and tile.bounds is not None:  # as `inflated_predictions` does
+            inflated = np.fmin(np.fmax(inflated, tile.bounds[0]), tile.bounds[1])
+        return np.asarray(job.draw.shares @ np.where(valid, inflated - drawn, 0).T)
 
 
 def summary_of(analysis: Array, job: Job) -> Summary:
@@ -49,8 +66,8 @@ def summary_of(analysis: Array, job: Job) -> Summary:
 
 def _survey(
     read: Callable[[], Array], job: Job, _: object
-) -> tuple[TileSurvey, Array, Array, dict[int, Array]]:
-    """The survey, the means at the points drawn on, which of those only some members lack, and the probes."""
+) -> tuple[TileSurvey, Array, Array, dict[int, Array], Array | None]:
+    """The survey, the means at the points drawn on, which only some members lack, probes and widening."""
     values = read()
     found = job.tile.survey(values, job.draw)
     left_out = values.reshape(len(values), -1)[:, job.draw.points[~found.valid]]
@@ -58,7 +75,7 @@ def _survey(
     partly = np.zeros_like(found.valid)
     partly[~found.valid] = absent.any(axis=0) & ~absent.all(axis=0)
     probed = {} if job.probes is None else values_at(job.tile, values, *job.probes)
-    return found, _means(values, job, found.valid), partly, probed
+    return found, _means(values, job, found.valid), partly, probed, _widening(values, job, found.valid)
 
 # %% ../../nbs/api/tiled/predictions.ipynb #dd7fa613
 _NO_TERMS = Terms(
@@ -83,6 +100,7 @@ class TiledField:
         self.means = np.zeros(points)
         self.sizes = np.zeros((2, points))  # the least and the greatest size of the members
         self.sums = np.empty((0, 0))  # (terms, members)
+        self.widening: Array | None = None  # what inflation adds to those, if the state has several factors
 
     def visited(
         self, visitor: Visitor, function: Visit[Any], transform: TileUpdate | None, only_drawn: bool = False
@@ -107,13 +125,19 @@ class TiledField:
         """Read the points that are drawn on, and return the statistics of the tiles that were visited."""
         statistics = None
         self.sums = np.zeros((len(self.terms.own), members))
-        for draw, (found, means, partly, probed) in self.visited(visitor, _survey, None, only_drawn):
+        if self.whole.field or self.whole.factor:
+            self.widening = np.zeros_like(self.sums)
+        for draw, (found, means, partly, probed, widening) in self.visited(
+            visitor, _survey, None, only_drawn
+        ):
             statistics = found.statistics if statistics is None else statistics + found.statistics
             self.valid[draw.nodes] = found.valid
             self.partly[draw.nodes] = partly
             self.means[draw.nodes] = means
             self.sizes[:, draw.nodes] = found.sizes
             self.sums[draw.rows] += found.sums
+            if self.widening is not None:
+                self.widening[draw.rows] += widening
             if self._candidates:
                 self._candidates.found.update(probed)
         return statistics
@@ -148,6 +172,14 @@ def _drop_masked(rows: Rows, field: TiledField, matrix: sparse.csr_array) -> Non
     rows.drop(field.terms.own[masked], "outside", "on land or masked")
 
 
+def _add(totals: Array, at: Array, weights: Array, sums: Array) -> None:
+    sums *= weights[:, None]
+    if len(at) and (np.diff(at) == 1).all():  # one term for each row, as is usual
+        totals[at[0] : at[-1] + 1] += sums
+    else:
+        np.add.at(totals, at, sums)
+
+
 class Predictions:
     """Each member's prediction of the rows that can be interpolated, from fields that have been surveyed."""
 
@@ -160,6 +192,8 @@ class Predictions:
         used = np.concatenate([np.empty(0, int), *leading])
         self.used = used[rows.open[used]]
         self.members = np.zeros((len(self.used), members))
+        uneven = any(one.widening is not None for one in fields.values())
+        self.widening = np.zeros_like(self.members) if uneven else None  # what inflation adds to those
         self.offsets = np.zeros(len(self.used))
         self.parts = dict[str, _Part]()
         place = np.zeros(len(rows.open), dtype=int)
@@ -173,21 +207,14 @@ class Predictions:
                 one.terms.leading[kept],
             )
             self.parts[name] = part
-            self._add(
-                part.at,
-                part.factor / one.share_on(one.valid)[kept],
-                one.sums if kept.all() else one.sums[kept],
-            )
+            weights = part.factor / one.share_on(one.valid)[kept]
+            _add(self.members, part.at, weights, one.sums if kept.all() else one.sums[kept])
+            if self.widening is not None and one.widening is not None:
+                _add(self.widening, part.at, weights, one.widening[kept])
+            one.widening = None
             one.sums = np.empty((0, 0))  # to free the memory
             if isinstance(one.whole, DirectionTile):
                 self._unwrap(part, one.means, rows.value[self.used], one.whole.turn)
-
-    def _add(self, at: Array, weights: Array, sums: Array) -> None:
-        sums *= weights[:, None]
-        if len(at) and (np.diff(at) == 1).all():  # one term for each row, as is usual
-            self.members[at[0] : at[-1] + 1] += sums
-        else:
-            np.add.at(self.members, at, sums)
 
     def _unwrap(self, part: _Part, means: Array, values: Array, turn: float) -> None:
         entries = part.matrix.tocoo()

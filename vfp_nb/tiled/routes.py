@@ -38,11 +38,17 @@ def _columns(layout: Layout, request: Request) -> Iterator[Array]:
 
 def obstacle_for(layout: Layout, request: Request) -> str:
     """Why this analysis needs the whole state at once, or nothing."""
+    if (obstacle := _obstacle(layout, request)) and request.own_update:
+        raise ValueError(
+            f"{request.own_update} takes a method that moves each variable by itself, but {obstacle}. "
+            "Choose GVFP or ETKF with no mixing, or leave that setting out."
+        )
+    return obstacle
+
+
+def _obstacle(layout: Layout, request: Request) -> str:
     if "localization" in request.options:
         return "localization= is given for the whole state"
-    parameters = [name for name, field in layout.fields.items() if field.is_parameter]
-    if parameters and request.radius_km is not None:
-        return f"{parameters[0]} has no position (--variable can leave it out)"
     method = request.method_for()
     if obstacle := obstacle_to_tiles(method):
         return obstacle

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
-from ..core.ensemble import Array
+from ..core.ensemble import Array, center
 from ..covariance.localization import Localization
 from ..grids.blocks import compact
 from ..grids.doubts import doubt, doubts
@@ -25,25 +25,31 @@ from ..io.matching import Rows
 from ..io.observation_set import ObservationSet, vertical_for
 from ..io.placing import Terms, placed, warn_of_levels, warn_of_zeros
 from ..io.report import Deferred, Report
-from ..io.request import Request
+from ..io.request import BOUNDLESS, Request
 from ..io.selection import warn_of_times
 from ..observing.observations import Observation
 from .directions import DirectionTile
+from .following import followed
+from .inflation import StoredField
 from .predictions import Predictions, Summary, TiledField
 from .probing import Candidates, candidates_in, rungs_from
 from .ranges import RangedTile
 from .tile import Tile
+from .updates import Observed, Updates, fit_updates
 from .visits import Visit, Visitor
 from ..update.analysis import Analysis, amended, reported
-from ..update.fitted import Fitted, fit_to_predictions
 from ..update.method import Method, changed, transforming, unobserved
-from ..update.radius import Network, Rungs, Said, resolved
+from ..update.radius import Network, Rungs, Said, radius_of, resolved
 from ..update.settings import Settings
 
 # %% ../../nbs/api/tiled/survey.ipynb #0470c41b
 def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
     """A whole field as one tile, from which the others are cut."""
     bounds = request.bounds.get(field.name)
+    factor = None
+    if request.sets("inflation"):
+        own = request.variable_settings.get(field.name, {})
+        factor = own.get("inflation", request.options.get("inflation", 1.0))
     tile = Tile(
         field.name,
         tuple(field.sizes.values()),
@@ -53,6 +59,7 @@ def whole_tile(layout: Layout, field: Field, request: Request) -> Tile:
         land=compact(field.land.points) if field.land else None,
         places=() if request.radius_km is None else field.places(),
         bounds=None if bounds is None else np.array(bounds, dtype=float),
+        factor=factor,
     )
     if turn := turn_of(field):
         if bounds is not None:
@@ -102,7 +109,14 @@ def _fit(rows: Rows, used: Array, predicted: Array, error_scale: float) -> Calla
 class Survey:
     """A prior whose values have been checked, and what its members predict for the rows of a table."""
 
-    def __init__(self, layout: Layout, rows: Rows, request: Request, visitor: Visitor) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        rows: Rows,
+        request: Request,
+        visitor: Visitor,
+        inflation: Mapping[str, StoredField] | None = None,
+    ) -> None:
         for name in request.bounds:
             layout.field(name)  # refuses an unknown name
         self._layout = layout
@@ -114,9 +128,10 @@ class Survey:
         for name, own in rows.interpolated():
             to_units(layout.fields[name], rows, own)
         terms = placed(rows, layout)
-        implied = request.level_radius is None  # any vertical radius then comes with a horizontal "auto"
+        implied = request.level_radius is None and not request.sets("level_radius")  # by a horizontal "auto"
         self._request = request = request.for_levels_of(layout)
         wholes = {name: whole_tile(layout, field, request) for name, field in layout.fields.items()}
+        wholes |= {name: replace(wholes[name], field=own) for name, own in (inflation or {}).items()}
         observed = np.column_stack([rows.lat, rows.lon])[rows.open]
         candidates = candidates_in(wholes, observed) if request.seeks_radius else {}
         for name, field in layout.fields.items():
@@ -153,7 +168,7 @@ class Survey:
         self.observations = ObservationSet(rows, used, levels, request)
         if self._method.localization is None or len(self._method.localization) == 1:  # and not the user's own
             self._method.checked(np.arange(layout.members)[:, None] * float(varied))  # enough, that differ
-        self._rungs: Rungs | None = None
+        self._rungs: Rungs | None = self._method.learned.rungs
         self._radius: Said | None = None  # if it was sought
         if request.seeks_radius and len(used):
             self._find_radius(candidates)
@@ -163,8 +178,13 @@ class Survey:
         predicted, observation, _ = self.at_rows()
         network = Network.of(predicted, observation, self._method.inflating.factor, self._method.update.check)
         wholes = {name: self.whole(name) for name in candidates}
-        self._rungs = rungs_from(localization, candidates, wholes, network)
+        if self._rungs is None:
+            self._rungs = rungs_from(localization, candidates, wholes, network)
+        else:
+            self._rungs = followed(self._rungs, localization, candidates, wholes, network, self._size)
         _, self._radius = resolved(self._rungs, localization)
+        if isinstance(self._radius, tuple):
+            self._radius = tuple(np.inf if one == BOUNDLESS else one for one in self._radius)
         self._method = self.method_for()
 
     def method_for(self, places: Array | None = None, parameters: int = 0, **more: object) -> Method:
@@ -241,16 +261,30 @@ class Survey:
             limits = lower, upper
         return self.observations.averaged(self._before).T, self.observations.observation(), limits
 
-    def fit(self, for_tiles: bool = True) -> Fitted | None:
-        """The transform, if any row is used."""
-        if not len(self._before):
+    def _widened(self) -> Array | None:
+        """What the inflated prior predicts, if it has several factors. Supplied rows get the general one."""
+        if (widening := self._predictions.widening) is None:
             return None
-        fitted = fit_to_predictions(self._method, *self.at_rows())
-        return fitted._replace(update=fitted.update.as_matrix(self._layout.members)) if for_tiles else fitted
+        supplied = (self._method.inflating.factor - 1) * (self.supplied - center(self.supplied))
+        return np.asarray(self.observations.averaged(self._before + np.concatenate([widening, supplied.T])).T)
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether any row is used."""
+        return bool(len(self._before))
+
+    def fit(self, for_tiles: bool = True) -> Updates | None:
+        """The transforms, if any row is used."""
+        if not self.has_rows:
+            return None
+        template = self._request.method_for().localization
+        template = template and template.resized(radius_of(self._rungs, template))
+        seen = Observed(*self.at_rows(), self._widened(), self.observations.kinds)
+        return fit_updates(self._method, template, self._request, self._fields, seen, for_tiles)
 
     def move_tiles(
         self,
-        fitted: Fitted | None,
+        fitted: Updates | None,
         dataset: Any,
         move: Visit[Summary],
         in_memory: Callable[[], Analysis],
@@ -260,13 +294,13 @@ class Survey:
 
         With `only_drawn`, a tile that no row draws on is visited only if its quantity has a range.
         """
-        update = fitted and fitted.update
         at_points = {}
         for name, tiled in self._fields.items():
             at_points[name] = np.zeros(len(tiled.draws.nodes))
             least = np.inf
             greatest = -np.inf
             some = only_drawn and not isinstance(tiled.whole, RangedTile)
+            update = fitted and fitted.by_variable[name]
             for draw, found in tiled.visited(self._visitor, move, update, some):
                 at_points[name][draw.nodes] = found.means
                 least = min(least, found.span[0])
@@ -274,15 +308,16 @@ class Survey:
             if isinstance(tiled.whole, RangedTile):
                 tiled.whole.judge(least, greatest)
         after = [self._predictions.of_means(at_points)]
-        if update and len(self._supplied):
-            after.append(update.move(self.supplied, self.supplied_coords).mean)
+        if fitted and len(self._supplied):
+            after.append(fitted.general.update.move(self.supplied, self.supplied_coords).mean)
         means = np.concatenate(after)
         if fitted is None:
             outcome = unobserved(self._method, np.empty((self._layout.members, 0)), np.zeros(0, dtype=bool))
         else:
-            weights = fitted.weights(self.observations.averaged(means))
+            weights = fitted.general.weights(self.observations.averaged(means))
+            outcome = fitted.general.outcome
             outcome = amended(
-                fitted.outcome, weights=weights, settings=fitted.update.settings.via("by tiles")
+                outcome, weights=weights, settings=cast(Settings, outcome.settings).via("by tiles")
             )
         report = self.report(dataset, Deferred(in_memory, outcome), means)
         return replace(report, shape=(self._layout.members, self._size))
@@ -294,4 +329,6 @@ class Survey:
             analysis = amended(
                 analysis, settings=cast(Settings, analysis.settings)._replace(radius=self._radius)
             )
+        if (learned := self._request.learned) is not None:
+            analysis = amended(analysis, learned=learned._replace(rungs=self._rungs))
         return Report(dataset, diagnostics, reported(analysis), self._layout.variables)

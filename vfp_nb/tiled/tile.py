@@ -17,6 +17,7 @@ from ..grids.blocks import Block, Shape, cut
 from ..grids.interpolation import Stencil, by_rows
 from ..grids.missing import Storage
 from ..grids.statistics import FieldStatistics, absent_in, columns_of
+from .inflation import StoredField
 from ..update.fitted import TileUpdate
 
 # %% ../../nbs/api/tiled/tile.ipynb #80fd78b9
@@ -104,6 +105,8 @@ class Tile:
     places: tuple[Array, ...] = ()  # if the analysis is local: latitude, longitude and perhaps level
     bounds: Array | None = None  # lower and upper
     blanks: bool = False  # whether to return NaN for what the storage marks as missing
+    factor: float | None = None  # of its inflation, if the variables' factors differ
+    field: StoredField | None = None  # of its inflation, if that is learned
 
     def cut(self, block: Block) -> Self:
         return replace(
@@ -111,6 +114,7 @@ class Tile:
             shape=tuple(one.stop - one.start for one in block),
             land=None if self.land is None else cut(self.land, block),
             places=tuple(cut(one, block) for one in self.places),
+            field=self.field and self.field.cut(block),
         )
 
     def coords(self, chosen: Array | tuple[Array, ...]) -> Array:
@@ -148,13 +152,19 @@ class Tile:
         if self.blanks and not self.storage.admits(values):
             values = np.where(self.storage.missing(values), np.nan, values.astype(kind))
         if transform is None or not valid.any():
+            if transform and self.field:
+                self.field.keep(valid, None)
             return values.astype(kind)
         columns = columns_of(values, valid).astype(self.precision, copy=False)
         bounds = None if self.bounds is None else (self.bounds[0], self.bounds[1])
+        field = self.field.at(np.flatnonzero(valid)) if self.field else None
         try:
-            new = transform.move(columns, self.coords(valid) if self.places else None, bounds).ensemble
+            found = transform.move(columns, self.coords(valid) if self.places else None, bounds, field)
         except ValueError as error:
             raise ValueError(f"In a tile of {self.name}: {error}") from None
+        if self.field:
+            self.field.keep(valid, found.learned and found.learned.inflation)
+        new = found.ensemble
         if valid.all():
             return new.astype(kind, copy=False).reshape(values.shape)
         result = values.astype(kind, order="C")

@@ -29,6 +29,10 @@ def tuned_on(
     layout: Layout, table: object, request: Request, choices: Mapping[str, Any], budget: float | None
 ) -> Tuning:
     """`tune`, with the keywords `choices`, on the members' predictions of a table's rows."""
+    if request.own_update:
+        raise ValueError(
+            f"Tuning moves only the rows' predictions, so it cannot take {request.own_update}. Omit it."
+        )
     rows = request.rows(table, layout)
     for_tiles = tile_budget(layout, request, len(rows.value), budget, thread_count())
     shapes = {name: for_tiles.shape_for(field) for name, field in layout.fields.items()}

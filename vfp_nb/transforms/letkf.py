@@ -229,11 +229,11 @@ class _ByPlace:
         placed = len(self._places.localization.coords)
         surprise = self._move(columns[:, :placed], False)
         for parameter in columns[:, placed:].T:
-            tail = self._move_parameter(parameter)
+            tail = self.move_parameter(parameter)
             surprise = None if surprise is None else np.append(surprise, tail)
         return surprise
 
-    def _move_parameter(self, parameter: Array) -> float:
+    def move_parameter(self, parameter: Array) -> float:
         """Analyse a parameter at every observation, and average in place. Returns the weight of the tail."""
         used = self._trust > 0 if self._trust.any() else np.ones(len(self._trust), dtype=bool)
         before = np.broadcast_to(parameter.astype(float)[:, None], (len(parameter), int(used.sum())))

@@ -12,7 +12,7 @@ import numpy as np
 from ..bounded.anamorphosis import BoundsMode, FreePredictions
 from ..bounded.spaces import UNBOUNDED, Bounded, Bounds, Space
 from ..bounded.ties import Guides
-from ..core.ensemble import Array, center, inflate
+from ..core.ensemble import Array, center, inflate, varying
 from ..core.validation import require_sound
 from ..covariance.localization import Geometry, Localization
 from ..covariance.tiles import narrowed
@@ -23,6 +23,7 @@ from ..observing.operators import picking
 from ..transforms.etkf import Transform
 from ..transforms.letkf import LocalTransform
 from .analysis import Analysis, amended
+from .inflation_field import InflationField, Votes, votes_of
 from .kinds import Transforming, outcome_of
 from .method import Method, changed, steps_of, transforming
 from .settings import Settings
@@ -96,13 +97,22 @@ class TileUpdate:
             accepted=None if self.accepted is None else self.accepted[near],
         )
 
-    def move(self, columns: Array, coords: Array | None = None, bounds: Bounds | None = None) -> Analysis:
-        """The analysis of some variables, (members, variables), which lie at `coords`."""
+    def move(
+        self,
+        columns: Array,
+        coords: Array | None = None,
+        bounds: Bounds | None = None,
+        field: InflationField | None = None,  # of these variables, in place of one factor
+    ) -> Analysis:
+        """The analysis of some variables, (members, variables), which lie at `coords` or are parameters."""
         require_sound(columns, "The prior", least=_TILE_BLOW_UP)
-        localization = self.localization and self.localization.at(cast(Array, coords))
+        parameters = self.localization is not None and coords is None
+        localization = None if coords is None else self.localization and self.localization.at(coords)
         space: Space = UNBOUNDED
         if bounds is not None:
             places = None if localization is None else Geometry.of(localization)
+            if parameters:  # they look for guides near the first observation
+                places = cast(Geometry, self.places)[np.zeros(columns.shape[1], dtype=int)]
             space = Bounded(bounds, columns, BoundsMode(True, self.maps_law), places, self.guides)
         if (transform := self.transform) is None:
             return Analysis(space.confine(columns.copy()))
@@ -110,11 +120,16 @@ class TileUpdate:
             transform = cast(LocalTransform, transform).narrowed(None, localization)
 
         def update(background: Background) -> Analysis:
-            return Analysis(background.members, surprise=transform.apply(background.members))
+            members = background.members
+            if not parameters:
+                return Analysis(members, surprise=transform.apply(members))
+            tails = np.array([cast(LocalTransform, transform).move_parameter(one) for one in members.T])
+            return Analysis(members, surprise=tails if self.settings.surprise else None)
 
-        steps = Steps(self.settings, space, localization, singles=localization is not None)
+        steps = Steps(self.settings, space, localization, singles=localization is not None, field=field)
         no_draws = np.random.default_rng(0)
-        return with_steps(steps, update, columns, self._reach(), no_draws)
+        no_predictions = None if field is None else np.empty((len(columns), 0))  # they have voted already
+        return with_steps(steps, update, columns, self._reach(), no_draws, no_predictions)
 
     def _reach(self) -> Observation:
         """An observation that says only where the accepted values are, which is all that the steps ask."""
@@ -128,6 +143,7 @@ class Fitted(NamedTuple):
     update: TileUpdate
     outcome: Analysis  # with no members yet
     observation: Observation
+    votes: tuple[Votes, Votes] | None = None  # for an inflation field
 
     def weights(self, analysed: Array) -> Array:
         """The weight of each observation, given the mean of what the analysis predicts."""
@@ -135,11 +151,20 @@ class Fitted(NamedTuple):
         return weights_at(self.observation, analysed[None]) if checked is None else checked
 
 
+def _widened_alike(free: Array, before: Array, after: Array) -> Array:
+    """`free`, which stands for the predictions `before`, as it would be for those `after` an inflation."""
+    spread = np.where(varying(before), before.std(axis=0), np.inf)
+    growth = np.where(np.isfinite(spread), after.std(axis=0) / spread, 1)
+    turn = after - inflate(before, growth)
+    return np.asarray(inflate(free, growth) + (turn - center(turn)) * free.std(axis=0) / spread)
+
+
 def fit_to_predictions(
     method: Method,
     predicted: Array,  # (members, observations), by the prior as it is, through an affine operator
     observation: Observation,  # with no value missing; its operator is not used
     limits: tuple[Array, Array] | None = None,  # of each prediction; needed if any variable has bounds
+    widened: Array | None = None,  # the predictions of the inflated prior, if it has several factors
 ) -> Fitted:
     """Fit the method's transform. Of its localization only the radii are used, and its bounds not at all."""
     if obstacle := obstacle_to_tiles(method) or "its errors are correlated" * (
@@ -159,11 +184,13 @@ def fit_to_predictions(
         free = FreePredictions.of(
             predicted, np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits), places
         )
+        widened = None if widened is None else _widened_alike(free.free, predicted, widened)
         predicted = free.free
         guides = free.guides
         seen = altered(given, error=free.maps.law(given.error, given.values))
     settings = steps_of(method, predicted.shape, seen, UNBOUNDED, OperatorRuns()).settings
-    inflated = inflate(predicted, settings.inflation) if settings.inflation != 1 else predicted
+    if (inflated := widened) is None:
+        inflated = inflate(predicted, settings.inflation) if settings.inflation != 1 else predicted
     screened = screen(update.check, inflated, seen)
     transform = update.fit(inflated, seen, settings, screened.trust)
 
@@ -176,4 +203,5 @@ def fit_to_predictions(
     )
     accepted = None if screened.accepted is None else cast(Array, screened.trust) > 0
     tiles = TileUpdate(settings, transform, update.maps_law, guides, localization, coords, places, accepted)
-    return Fitted(tiles, outcome, given)
+    voting = widened is not None and isinstance(method.inflating, InflationField)
+    return Fitted(tiles, outcome, given, votes_of(screened) if voting else None)
