@@ -335,11 +335,11 @@ def contents(folder):
 LEARNING = {"inflation": "auto", "radius_km": "auto", "observes": ["buoy=t", "ship=t"]}
 
 
-@pytest.mark.parametrize("rows", [pd.DataFrame(), table().assign(lat=80.0)])
-def test_a_cycle_with_no_usable_row_changes_and_forgets_nothing(rows, tmp_path):
+@pytest.mark.parametrize("rows, window", [(pd.DataFrame(), "6h"), (table().assign(lat=80.0), None)])
+def test_a_cycle_with_no_usable_row_changes_and_forgets_nothing(rows, window, tmp_path):
     one_cycle(tmp_path, 0, ocean(), table(), **LEARNING)
     with pytest.warns(UserWarning) as caught:
-        found, _ = one_cycle(tmp_path, 1, ocean(1), rows, **LEARNING)
+        found, _ = one_cycle(tmp_path, 1, ocean(1), rows, window=window, **LEARNING)
     assert any("No row was used" in str(one.message) for one in caught)
     assert found.equals(ocean(1))
     assert contents(tmp_path / "learned-0") == contents(tmp_path / "learned-1")

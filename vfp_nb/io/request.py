@@ -160,7 +160,7 @@ class Request:
         _name_laws(rows, kinds, self)
         take_sigmas(rows, defaults)
         _censor(rows, self.censored)
-        if self.window is not None:
+        if self.window is not None and len(rows.value):
             keep_window(rows, layout, seconds_in(self.window, "The window"))
         drop_repeats(rows)
         fill_errors(rows, None, np.isin(rows.law, COUNTING) | np.isfinite(rows.sigma) | np.isfinite(defaults))
