@@ -318,9 +318,9 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
     priors = [Path(name) for name in arguments.prior]
     table = Path(arguments.observations)
     targets = _targets(priors, arguments.output)
-    _prepare(arguments, priors, table, targets, print)  # these two before the table, which may be long
-    request_in(arguments)
+    _prepare(arguments, priors, table, targets, print)
+    request_in(arguments)  # wrong flags, like a wrong first prior, show before the table is read
     announce("reading ...")
-    with memory_budget(_budget(arguments)), small_caches():
+    with memory_budget(_budget(arguments)), small_caches(), open_netcdf(priors[0]):
         frame = observations_in(table, arguments)
     analyze_files(arguments, priors, frame, targets, executor, table=table, tell=print)

@@ -310,7 +310,7 @@ class Geometry:
     def __getitem__(self, which: Array | slice) -> "Geometry":
         return Geometry(self.points[which], self.box, None if self.stretch is None else self.stretch[which])
 
-    def _by_radius(self, places: "Geometry") -> Iterator[tuple[Array, "Geometry", "Geometry"]]:
+    def by_radius(self, places: "Geometry") -> Iterator[tuple[Array, "Geometry", "Geometry"]]:
         """For each radius among these points: which have it, and `places` and those in its units."""
         factors, kinds = np.unique(cast(Array, self.stretch), axis=0, return_inverse=True)
         for kind, factor in enumerate(factors):
@@ -341,7 +341,7 @@ class Geometry:
         """Which of these points are beyond the taper of all those of `other`."""
         if other.stretch is not None and len(other.points):
             return np.asarray(
-                np.all([here.beyond(there) for _, here, there in other._by_radius(self)], axis=0)
+                np.all([here.beyond(there) for _, here, there in other.by_radius(self)], axis=0)
             )
         far = np.asarray(other.tree.query(self.points, distance_upper_bound=2 - 1e-9)[0] > 2)
         if other.at_every_level.any():
@@ -359,7 +359,7 @@ class Geometry:
         """The sparse matrix of tapers between these points and those of `other`."""
         shape = len(self.points), len(other.points)
         if other.stretch is not None and len(other.points):
-            which, parts = zip(*((own, here.taper(there)) for own, here, there in other._by_radius(self)))
+            which, parts = zip(*((own, here.taper(there)) for own, here, there in other.by_radius(self)))
             return sparse.hstack(parts, format="csr")[:, np.argsort(np.concatenate(which))]
         if self.at_every_level.any() or other.at_every_level.any():
             i, j = self.flattened().taper(other.flattened()).nonzero()

@@ -176,4 +176,4 @@ class Kinds(NamedTuple):
 
     def numbers(self, key: str, general: float | None = None) -> Array:
         """Each row's value of a setting, or NaN if there is none."""
-        return np.array([getattr(one, key) or general for one in self.settings], dtype=float)[self.which]
+        return np.array([one._asdict()[key] or general for one in self.settings], dtype=float)[self.which]

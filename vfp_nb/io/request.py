@@ -188,9 +188,10 @@ def _name_laws(rows: Rows, kinds: Kinds, request: Request) -> None:
         return
     owners = (*request.variable_settings.items(), *request.observation_settings.items())
     named = {request.error, *(own.get("error") for _, own in owners)}
+    general = {"df": request.df, "long_scale": request.long_scale, "dispersion": request.dispersion}
     for key, laws in _TAKEN_BY.items():
         takers = f"is for the law {' or '.join(laws)}"
-        if getattr(request, key) is not None and named.isdisjoint(laws):
+        if general[key] is not None and named.isdisjoint(laws):
             raise ValueError(
                 f"--{key.replace('_', '-')} {takers}, and the errors are {request.error}. Pass --error."
             )

@@ -27,7 +27,7 @@ _AXES = ("radius_km", "radius_km", "level_radius")  # of a localization on the s
 
 def _radii(variable: Mapping[str, Any], kind: Kind, general: Iterable[float]) -> tuple[float, ...]:
     radii = (
-        min(filter(None, (variable.get(key), getattr(kind, key))), default=usual)
+        min(filter(None, (variable.get(key), kind._asdict()[key])), default=usual)
         for key, usual in zip(_AXES, general)
     )
     return tuple(radius if radius < BOUNDLESS else np.inf for radius in radii)
