@@ -13,22 +13,20 @@ import numpy as np
 from ..core.ensemble import Array
 from ..grids.blocks import Block, blocks
 from .pieces import Pieces
-from ..update.inflation_field import _MOST_RATE, InflationField, Votes
+from ..update.inflation_field import InflationField, Votes
 
 # %% ../../nbs/api/tiled/inflation.ipynb #a007f505
 _NO_VOTES = Votes(0, 0, 0)
 
 
-@dataclass(frozen=True, eq=False)
-class _Part(InflationField):
-    """The field at some variables, with the typical share of the whole state."""
+def _powers(removed: Array) -> Array:
+    """The sums of the squares and of the cubes of some shares."""
+    shares = np.maximum(removed, 0)
+    return np.array([np.sum(shares**2), np.sum(shares**3)])
 
-    typical: float = 0.0
 
-    def factors(self, size: int) -> Array:
-        if self.removed is None or not self.typical:
-            return np.full(size, self.factor)
-        return np.exp(np.minimum(self.rate * np.maximum(self.removed, 0) / self.typical, _MOST_RATE))
+def _typical(powers: Array) -> float:
+    return float(powers[1] / powers[0]) if powers[1] else 0.0
 
 
 @dataclass(frozen=True)
@@ -57,10 +55,13 @@ class StoredField:
 
     def at(self, points: Array) -> InflationField:
         """The field at some indices into the flattened block."""
-        part = _Part(rate=self.summary.rate, analyses=self.summary.analyses)
+        part = InflationField(rate=self.summary.rate, analyses=self.summary.analyses)
         if (earlier := self.earlier()) is None:
             return part
-        return replace(part, removed=earlier[0, points], typical=cast(Array, self.summary.removed)[0])
+        removed = earlier[0, points]
+        [typical] = cast(Array, self.summary.removed).tolist()
+        scale = _typical(_powers(removed)) / typical if typical else 1.0
+        return replace(part, removed=removed, rate=scale * part.rate)
 
     def keep(self, valid: Array, learned: InflationField | None) -> None:
         """Save what was learned at the `valid` points. None stands for an analysis that moved nothing."""
@@ -77,20 +78,17 @@ def next_summary(
     summary: InflationField, fields: Iterable[StoredField], votes: tuple[Votes, Votes]
 ) -> InflationField:
     """The summary once every tile has been moved."""
-    squares = 0.0
-    cubes = 0.0
+    powers = np.zeros(2)
     products = np.zeros(2)
     for field in fields:
         for tile in map(field.cut, blocks(field.after.shape[1:], field.after.piece[1:])):
             if (later := tile.later()) is None:
                 raise ValueError(f"A tile in {field.after.folder} is damaged. Run the analysis again.")
-            shares = np.maximum(later[0], 0)
-            squares += np.sum(shares**2)
-            cubes += np.sum(shares**3)
+            powers += _powers(later[0])
             if (earlier := tile.earlier()) is not None:
                 paired = later[1] * earlier[1]
                 products += np.maximum(paired, 0).sum(), np.minimum(paired, 0).sum()
-    typical = np.array([cubes / squares if cubes else 0.0])
+    typical = np.array([_typical(powers)])
     ones = None if summary.removed is None else np.ones(2)
     learned = replace(summary, removed=typical, increments=ones).learned(*votes, typical, products)
     return replace(learned, increments=None)
