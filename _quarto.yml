@@ -70,6 +70,7 @@ book:
         - data/sst.ipynb
         - data/lynx_hare.ipynb
         - data/rivers.ipynb
+        - data/veros.ipynb
     - part: "How to"
       chapters:
         - guide/own_model.ipynb
@@ -93,6 +94,7 @@ book:
         - reference/notation.ipynb
         - reference/api.ipynb
         - reference/commands.ipynb
+        - reference/run_file.ipynb
         - reference/model_files.ipynb
         - reference/observation_files.ipynb
         - reference/matching.ipynb
@@ -113,6 +115,7 @@ book:
         - api/core/folders.ipynb
         - api/core/delivery.ipynb
         - api/core/handles.ipynb
+        - api/core/spelling.ipynb
     - part: "Covariances and models"
       chapters:
         - api/covariance/tiles.ipynb
@@ -173,6 +176,7 @@ book:
         - api/cycling/forecasts.ipynb
         - api/cycling/noise.ipynb
         - api/cycling/schemes.ipynb
+        - api/cycling/loop.ipynb
         - api/cycling/run.ipynb
         - api/cycling/checkpoint_file.ipynb
         - api/cycling/history.ipynb
@@ -307,6 +311,18 @@ book:
         - api/lab/rivers.ipynb
         - api/lab/inverse.ipynb
         - api/lab/mcmc.ipynb
+    - part: "Outside programs"
+      chapters:
+        - api/programs/guardian.ipynb
+        - api/programs/placeholders.ipynb
+        - api/programs/launch.ipynb
+        - api/programs/attempts.ipynb
+        - api/programs/restarts.ipynb
+        - api/programs/blends.ipynb
+        - api/programs/ensemble.ipynb
+        - api/programs/vectors.ipynb
+        - api/programs/shelf.ipynb
+        - api/programs/program.ipynb
     - part: "Command"
       chapters:
         - api/cli/flags.ipynb
@@ -317,6 +333,13 @@ book:
         - api/cli/inspect.ipynb
         - api/cli/maps.ipynb
         - api/cli/twin.ipynb
+        - api/cli/runfile.ipynb
+        - api/cli/schedule.ipynb
+        - api/cli/feed.ipynb
+        - api/cli/plan.ipynb
+        - api/cli/run_folder.ipynb
+        - api/cli/run_table.ipynb
+        - api/cli/cycle.ipynb
         - api/cli/failures.ipynb
         - api/cli/main.ipynb
     - part: "Earlier releases"

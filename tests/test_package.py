@@ -23,7 +23,7 @@ ROWS = [
     "grids",
     "tables",
     "io lab",
-    "tiled",
+    "tiled programs",
     "cli",
 ]
 MAY_IMPORT = {layer: set(" ".join(ROWS[:k]).split()) for k, row in enumerate(ROWS) for layer in row.split()}

@@ -56,6 +56,7 @@ from vfp_nb.observing.errors import CauchyError, GaussianError, HuberError, Lapl
 from vfp_nb.observing.lognormal import LogNormalError
 from vfp_nb.observing.observations import Observation
 from vfp_nb.observing.skewed import SkewedError
+from vfp_nb.programs.program import Program
 from vfp_nb.update.analysis import Analysis, ConvergenceWarning, quietly
 from vfp_nb.update.inflation import AdaptiveInflation
 
@@ -85,7 +86,7 @@ __all__ = [
     "ComponentStein", "Stein",
     "Report", "analyze_dataset", "tune_dataset", "Gridded", "interpolation", "load", "save", "read_observations",
     "plot", "Trial", "sweep",
-    "Cycle", "CycleError", "assimilate", "NoisyModel",
+    "Cycle", "CycleError", "assimilate", "NoisyModel", "Program",
     "method",
     "Problem",
     "Run", "Tuning", "tune",

@@ -162,6 +162,8 @@ class Archive:
         causes = [cause for one in self.rounds for cause in one.causes.values()]
         if self.executor is not None and "pickle" in causes[-1].lower():
             advice = "A pool of processes needs a function that is defined at the top level of a module."
+        elif causes[-1].startswith("RunFailed"):
+            advice = "Give the Program a folder= to keep that."
         elif self.simulator.vectorized:
             advice = (
                 "It is given an array of shape (members, parameters), and must return (members, values). "

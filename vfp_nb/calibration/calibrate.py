@@ -20,10 +20,11 @@ from .misfit import ErrorSizes, Misfit
 from .prior import Prior, Sampled, as_prior, require_distinct, stratified
 from .result import EMULATOR, GAUSSIAN_FLOW, Answer, Calibration
 from .rounds import Rounds
-from .runs import Simulator, as_executor
+from .runs import Outside, Simulator, as_executor
 from ..core.ensemble import Array, Seed, varying
 from ..core.progress import on_terminal, progress_bar
 from ..core.resources import check_memory
+from ..core.runtime import offers
 from ..core.validation import count, positive
 from ..covariance.localization import Localization
 from ..cycling.fingerprint import digest, function_digest
@@ -152,7 +153,7 @@ def calibrate(
 
     Parameters
     ----------
-    simulator : callable
+    simulator : callable or Program
         From parameters of shape (members, parameters), in the prior's order, to outputs of shape (members,
         values). A run that raises or gives NaN is counted and reported, and the calibration goes on.
     prior : mapping of str to distribution, or ensemble
@@ -176,8 +177,8 @@ def calibrate(
     executor : concurrent.futures.Executor or distributed.Client, optional
         Runs the members of a round side by side, one in each task.
     timeout : float, optional
-        The seconds after which one run has failed. Python code is stopped then. Compiled code and other
-        programs are only left behind, so give a subprocess its own time limit.
+        The seconds after which one run has failed. Python code is stopped then. So is a `Program`, with
+        all that it started. Compiled code and a subprocess of your own are only left behind.
     checkpoint : str or path, optional
         A file that keeps each run as it ends. The same call goes on from it, also with more `runs`. It
         notices another prior or law, and a function of another name, but not a change inside the function.
@@ -254,6 +255,9 @@ def calibrate(
             stack.callback(journal.close)
             seed = journal.seed
             why = journal.why
+        if offers(simulator, Outside):
+            function, executor = stack.enter_context(simulator.simulating(known.names, executor, timeout))
+            wrapped = Simulator(function, len(observation), vectorized=False, timeout=None)
         archive = Archive(wrapped, misfit.present, runs, executor, journal)
         shown = on_terminal() if progress is None else progress
         archive.advance = stack.enter_context(progress_bar(shown, runs, archive.used, "run"))
