@@ -240,6 +240,7 @@ book:
         - api/tables/checks.ipynb
         - api/tables/notes.ipynb
         - api/tables/unread.ipynb
+        - api/tables/spans.ipynb
         - api/tables/statements.ipynb
         - api/tables/sheets.ipynb
         - api/tables/arrays.ipynb

@@ -6,9 +6,12 @@ __all__ = ['name_unused']
 # %% ../../nbs/api/grids/attributes.ipynb #2d22088b
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 from .doubts import doubt
 from .layout import Field
+from .periods import names_period
+from .units import unit_text
 
 # %% ../../nbs/api/grids/attributes.ipynb #e513bf4b
 _AS_AT_A_POINT = re.compile(r"(point|mean)( where (sea|land|sea_ice|land_ice|ice_free_sea|all_area_types))?")
@@ -59,7 +62,50 @@ def _of_the_time(field: Field) -> Iterator[str]:
             )
 
 
+_MISSPELT = {  # the conventions' attributes, with other names for them and the value that changes nothing
+    "units": ("(?i)units?", ""),
+    "scale_factor": ("(?i)scale|scale_?factor|scaling_?factor|slope", r"1(\.0*)?"),
+    "add_offset": ("(?i)offset|add_?offset|intercept", r"0(\.0*)?"),
+}
+_STATISTICS = {  # attributes in which programs say what cell_methods should
+    "GRIB_stepType": "avg|accum|max|min",
+    "statistic": "Mean|Maximum|Minimum",
+    "online_operation": "average|accumulate|maximum|minimum",
+}
+
+
+def _under_other_names(field: Field) -> Iterator[str]:
+    variable = field.catalog.variables[field.name]
+    for usual, (pattern, neutral) in _MISSPELT.items():
+        for key, said in variable.attrs.items():
+            text = unit_text(said)
+            odd = re.fullmatch(pattern, str(key)) and text and not re.fullmatch(neutral, text)
+            if odd and usual not in variable.attrs | variable.encoding:
+                yield f"{field.name} has {key} = {text}, which is not applied. To apply it, call it {usual}."
+
+
+def _of_the_period(field: Field) -> Iterator[str]:
+    if "time" in field.cell_methods or not field.catalog.fitting(field.sizes, field.catalog.clocks):
+        return
+    said = {key: field.catalog.attribute(field.name, key) for key in ("long_name", *_STATISTICS)}
+    for key, text in said.items():
+        if re.fullmatch(_STATISTICS[key], text) if key in _STATISTICS else names_period(text):
+            yield (
+                f"{field.name} has the {key} {text!r}, but is read as values at instants. "
+                "Give it cell_methods, such as 'time: mean', and its time bounds."
+            )
+            return
+
+
+def _of_the_levels(field: Field) -> list[str]:
+    with suppress(ValueError):  # which matters only if the levels are needed
+        if (vertical := field.vertical) and not (vertical.named or vertical.parametric):
+            return [one.caution for one in vertical.stored[:1] if one.like_numbers]
+    return []
+
+
 def name_unused(field: Field) -> None:
     """Warn of each attribute that bears on the meaning of a field, and that nothing takes into account."""
-    for message in (*_of_the_values(field), *_of_the_time(field)):
-        doubt(message)
+    for find in (_of_the_values, _under_other_names, _of_the_time, _of_the_period, _of_the_levels):
+        for message in find(field):
+            doubt(message)

@@ -14,7 +14,7 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.runtime import require
 from ..grids.doubts import doubt
-from ..grids.layout import Field, Layout
+from ..grids.layout import Field, Layout, levels_meeting
 from ..grids.levels import Scale, rescaled
 from ..grids.quantities import component_of, description_of, plain, quantity_of, turn_of, words_in
 from ..grids.stencils import stencil_of
@@ -122,8 +122,27 @@ def _values_to_units(field: Field, rows: Rows, own: Array, unit: str, standard_n
     rows.units[own] = field.units
 
 
+def _check_guessed_levels(field: Field, rows: Rows, among: Array) -> None:
+    """Give up a guess at the levels' unit that the field cannot meet, unless the field shows it to matter."""
+    if not any(role == "level" for role, *_ in rows.guessed_units) or (vertical := field.vertical) is None:
+        return
+    for (kind, unit), own in rows.groups(among, "level_kind", "level_units"):
+        scale = Scale(kind, unit)
+        if not unit or not rows.is_guess("level", own, unit) or levels_meeting(vertical, scale):
+            continue
+        unstated = any(
+            not field.catalog.attribute(one.name, "units")
+            and one.values.min() <= np.nanmedian(rows.level[own]) <= one.values.max()
+            for one in vertical.stored[:1]
+        )
+        if unstated or scale.family not in ("length", "pressure"):
+            doubt_guess("level", unit, f"the levels of {field.name}")
+            rows.forget_scale(own)
+
+
 def to_units(field: Field, rows: Rows, among: Array) -> None:
     """Put the values and errors of some rows in a field's unit."""
+    _check_guessed_levels(field, rows, among)
     target = _meant(field.units, "", quantity_of(field))
     for (unit, error_unit, standard_name), own in rows.groups(among, "units", "error_units", "standard_name"):
         if error_unit == "share" and conversion(target, "%") == (1, 0) and rows.states_error[own].any():

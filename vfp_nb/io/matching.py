@@ -39,6 +39,7 @@ class Rows:
         self.units_expected = bool(said.get("units_expected"))  # as in a file that describes itself
         self.guessed_units = set(map(tuple, said.get("guessed_units", ())))  # role, variable and unit
         self.variable_codes: Mapping[str, str] = said.get("codes", {})  # the file's, by their meanings
+        self.days_only = bool(said.get("days_only"))  # whether the dates had no time of day
         self.levels_ignored = False  # whether the user has said that rows of any level are meant
         if absent := [name for name in ("lat", "lon", "value") if name not in self.frame]:
             raise ValueError(
@@ -150,6 +151,14 @@ class Rows:
         self.units[own] = ""
         self.frame["units"] = self.units.copy()
         self._codes.pop("units", None)
+
+    def forget_scale(self, own: Array) -> None:
+        """Leave the levels of some rows with no kind and no unit."""
+        for name in {"level_kind", "level_units"} & set(self.frame):
+            texts = self.texts(name)
+            texts[own] = ""
+            self.frame[name] = texts
+            del self._codes[name]
 
     def groups(self, among: Array, *columns: str | Array) -> Iterator[tuple[list[str], Array]]:
         """The rows in `among` that agree in some columns of the table or other arrays, with those as text."""

@@ -18,6 +18,7 @@ from ..core.runtime import require
 from ..grids.doubts import doubt
 from ..grids.missing import with_gaps
 from ..grids.times import Times, is_time, iso_texts
+from ..grids.units import parsed, unit_text
 from .stores import is_netcdf, open_groups
 from ..tables.argo import argo_rows
 from ..tables.arrays import joined, texts_of
@@ -34,7 +35,7 @@ from ..tables.notes import global_notes
 from ..tables.points import cf_rows
 from ..tables.sheets import parquet_cells, table_lines
 from ..tables.text import SENTINELS, Column, check_size
-from ..tables.unread import MISPLACING
+from ..tables.unread import MISPLACING, may_name_stations
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -201,9 +202,24 @@ def _read(path: Path, asked: Asked) -> "DataFrame":
             for group, dataset in groups.items()
             if not asked.ignores(group)
         }
-        if cells := _plain_table(groups[""], asked):
-            return frame_of(cells, asked)
-        return _amended(_arrays(groups, asked), asked)
+        respelt = {unit for dataset in groups.values() for unit in _respell_units(dataset)}
+        cells = _plain_table(groups[""], asked)
+        frame = frame_of(cells, asked) if cells else _amended(_arrays(groups, asked), asked)
+    roles = sorted({"value", "error_std", "level"} - set(asked.units))
+    guessed = [(role, "", unit) for role in roles for unit in sorted(respelt)]
+    frame.attrs["guessed_units"] = [*frame.attrs.get("guessed_units", []), *guessed]
+    return frame
+
+
+def _respell_units(dataset: "Dataset") -> list[str]:
+    """Give variables the known units that they have under a name such as UNITS, and return those."""
+    found = []
+    for variable in dataset.variables.values():
+        said = {unit_text(text) for key, text in variable.attrs.items() if str(key).lower() == "units"}
+        if "units" not in variable.attrs and len(said) == 1 and parsed(unit := said.pop()) is not None:
+            variable.attrs = {**variable.attrs, "units": unit}
+            found.append(unit)
+    return found
 
 
 def _by_suffix(root: "Dataset") -> dict[str, "Dataset"]:
@@ -310,6 +326,11 @@ def _plain_table(dataset: "Dataset", asked: Asked) -> Cells | None:
         return Column(header[k], cells, range(1, len(cells) + 1), attributes)
 
     cells = gathered(header, asked, column, {name: one.attrs for name, one in found.items()})
+    places = [cells.columns[role] for role in ("lat", "lon") if role in cells.columns]
+    if places and all(dataset.variables[one.name].size == 1 for one in places):
+        cells = replace(
+            cells, stations=[column(k) for k, name in enumerate(header) if may_name_stations(name)]
+        )
     return replace(
         cells, index="row", said=global_notes({str(key): one for key, one in dataset.attrs.items()})
     )

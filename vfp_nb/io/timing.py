@@ -12,13 +12,12 @@ from ..core.ensemble import Array
 from ..core.resources import check_memory
 from ..grids.doubts import doubt
 from ..grids.layout import Field
-from ..grids.periods import in_words, periods_of
+from ..grids.periods import BRIEF, in_words, periods_of
 from ..grids.times import Times, seconds_of
 from .matching import Rows
 
 # %% ../../nbs/api/io/timing.ipynb #eb35e1a4
 _SLACK = 60  # seconds by which two times may differ and be the same, as times in single precision do
-_BRIEF = 3600  # seconds; a mean over no longer than this is as good as an instant to a model
 _DAY = 86400
 _ADVICE = "State what the rows are in the columns cell_method and period."
 
@@ -50,7 +49,7 @@ def _mean_of_instants(field: Field, times: Times, end: Array, period: Array) -> 
     knots = np.sort(times.seconds)
     covered = (end - period >= knots[0] - _SLACK) & (end <= knots[-1] + _SLACK)
     middle = end - period / 2
-    if (period[~covered & (middle >= knots[0]) & (middle <= knots[-1])] > _BRIEF).any():
+    if (period[~covered & (middle >= knots[0]) & (middle <= knots[-1])] > BRIEF).any():
         doubt(
             f"Some rows are means over periods that reach past the times of {field.name}, and meet it in the "
             "middle of their periods. Give the prior more times."
@@ -73,7 +72,7 @@ def _holding(field: Field, method: str, times: Times, bounds: Array, when: Array
     inside = (when >= start - slack) & (when <= end + slack)
     stamped = np.abs(when - times.seconds[step]) <= slack
     dated = (np.abs(when - start) <= slack) & (end - start >= _DAY) & ~at_ends
-    other = inside & ~stamped & ~dated & ((end - start > _BRIEF) | (method != "mean"))
+    other = inside & ~stamped & ~dated & ((end - start > BRIEF) | (method != "mean"))
     if (bounds[order[1:], 0] < bounds[order[:-1], 1] - _SLACK).any() and inside.any():
         doubt(
             f"{field.name} is a {method} over periods that overlap, as those from the start of a forecast "
@@ -113,7 +112,7 @@ def _made_up(field: Field, method: str, times: Times, bounds: Array, end: Array,
     if method != "mean":
         whole &= (np.count_nonzero(lengths, axis=1) == 1) | (method == "sum")
         return Moments(times.seconds[steps], whole[:, None] * (lengths > 0) * 1.0)
-    if (partial := covered & ~whole & (full[:, 0] > _BRIEF)).any():
+    if (partial := covered & ~whole & (full[:, 0] > BRIEF)).any():
         doubt(
             f"Rows that are means over {in_words(period[partial][0])} are used for {field.name}, whose means "
             f"over {in_words(full[partial][0, 0])} start and end at other times. Average the rows alike."
@@ -136,7 +135,7 @@ def _with_one_time(field: Field, rows: Rows, own: Array, method: str) -> None:
     """A field with one time takes rows of any time, with a warning, but not sums of any length."""
     own_method, bounds = periods_of(field)
     period = rows.period[own]
-    if not own_method and method == "mean" and (period > _BRIEF).any():
+    if not own_method and method == "mean" and (period > BRIEF).any():
         doubt(
             f"Rows that are means over {in_words(np.nanmax(period))} are used for {field.name} at one time. "
             "If it is such a mean too, give it cell_methods and bounds."
@@ -150,14 +149,14 @@ def _with_one_time(field: Field, rows: Rows, own: Array, method: str) -> None:
         when = seconds_of(rows.readable_dates[own], times.calendar)
         _holding(field, own_method, times, bounds, when[~(period > 0)])  # for its warning
         late = np.abs(when - bounds[0, 1])[(period > 0) & ~other]
-        if (late > (_BRIEF if own_method == "mean" else _SLACK)).any():
+        if (late > (BRIEF if own_method == "mean" else _SLACK)).any():
             doubt(
                 f"Rows whose periods end up to {in_words(np.nanmax(late))} from that of {field.name} are "
                 "used. If that is meant, pass --column time=."
             )
     if own_method != "mean":
         _drop_other_periods(field, own_method, bounds, rows, own[other])
-    elif (np.maximum(period[other], length) > _BRIEF).any():
+    elif (np.maximum(period[other], length) > BRIEF).any():
         doubt(
             f"Rows that are means over {in_words(period[other][0])} are used for {field.name}, which is one "
             f"over {in_words(length)}. Average the rows alike."
@@ -166,7 +165,7 @@ def _with_one_time(field: Field, rows: Rows, own: Array, method: str) -> None:
 
 def _warn_of_methods(field: Field, method: str, period: Array) -> None:
     own_method, bounds = periods_of(field)
-    brief = bounds is not None and np.diff(bounds).max() <= _BRIEF
+    brief = bounds is not None and np.diff(bounds).max() <= BRIEF
     if {method or own_method, own_method} <= {"", "point", "mean"} and (not own_method or brief):
         return
     if method not in ("", own_method):
@@ -183,6 +182,27 @@ def _warn_of_methods(field: Field, method: str, period: Array) -> None:
         )
 
 
+def _warn_of_unstated(field: Field, rows: Rows, own: Array, method: str, times: Times) -> None:
+    """Warn if rows with no period seem to stand for a longer one than the field's times resolve."""
+    if rows.dates is None or not (method == "mean" or (rows.days_only and not method)):
+        return
+    if rows.days_only:
+        step = np.median(np.abs(np.diff(times.seconds)))
+        if step < _DAY - _SLACK:
+            doubt(
+                f"The rows' dates have no time of day, and meet {field.name} at 00:00, though it has a time "
+                f"every {in_words(step)}. Give them times of day, or a cell_method and a period."
+            )
+            return
+    when = np.unique(seconds_of(rows.dates[own], times.calendar))
+    steps = np.diff(when[np.isfinite(when)])
+    if method and len(steps) and steps.min() > BRIEF + _SLACK and not periods_of(field).method:
+        doubt(
+            f"Rows that are means, at least {in_words(steps.min())} apart, have no period, and meet "
+            f"{field.name} at an instant. {_ADVICE}"
+        )
+
+
 def moments_of(field: Field, rows: Rows, own: Array, method: str) -> Moments | None:
     """The moments of rows of one method, all with a period or all without. None for their own times."""
     period = rows.period[own]
@@ -191,6 +211,8 @@ def moments_of(field: Field, rows: Rows, own: Array, method: str) -> Moments | N
         _with_one_time(field, rows, own, method)
         return None
     own_method, bounds = periods_of(field)
+    if not period[0] > 0:
+        _warn_of_unstated(field, rows, own, method, field.clock[1])
     lasting = period[0] > 0 and method in (own_method or "mean", "" if own_method else "mean")
     if rows.dates is None or len(field.clock[0]) > 1 or not (own_method or lasting):
         return None

@@ -42,6 +42,8 @@ def _check_positions(frame: "DataFrame", counted: Array) -> None:
                 f"{_row(frame, wrong)}: {role} is {values[wrong][0]:g}, beyond ±{min(limit, 360)} degrees."
             )
             advice = "Are lat and lon swapped, or does it mean missing (--missing)?"
+            if not (values[wrong] % 1).any() and not like_fill(values[wrong]).all():
+                advice += f" A table may give a factor, as in --units '{role}=0.01 degree'."
             if np.sum(~like_fill(values[wrong])) > _STRAYS * np.isfinite(values).sum():
                 raise ValueError(f"{found} {advice}")
             doubt(f"In {found} Such rows are left out. {advice}")

@@ -21,15 +21,17 @@ from .dates import has_zone, times_in
 from .flags import Flags, flag_text, meanings_of, rejections, verdict
 from .habits import looked_up
 from .headers import DATE_PARTS, Cells
-from .labels import is_guess, level_scale, unit_ending
+from .labels import is_guess, level_kind, level_scale, unit_ending
 from .laws import SIDE_NAMES, sides_in, split_limits
 from .measures import method_in, names_instruments, standard_errors, time_method, without_notes
 from .notes import Note, own_notes
 from .qualifiers import odd_attributes, unsettled, words_of
+from .spans import period_in_dates
 from .statements import Reading, unheeded
 from .text import MISSING, Column, decimal_mark, numbers
 from vfp_nb.tables.unread import (
     SEVERAL_STATIONS,
+    WEATHER,
     coordinate_of,
     has_packed_dates,
     has_several_stations,
@@ -63,8 +65,10 @@ def _unit_of(cells: Cells, role: str, asked: Asked) -> str:
 def _guessed_units(cells: Cells, data: Mapping[str, object], asked: Asked) -> list[tuple[str, str, str]]:
     """The role, the variable (here any) and the unit of each guess."""
     found = []
-    for role, key in (("value", "units"), ("error_std", "error_units")):
+    for role, key in (("value", "units"), ("error_std", "error_units"), ("level", "level_units")):
         column = cells.columns.get(role)
+        if column and role == "level" and level_kind(column.name, column.attributes):
+            continue  # the rest of the label bears the unit out
         if column and not column.unit and role not in asked.units and key in data:
             units = set(np.ravel(np.asarray(data[key], dtype=object)).tolist())
             found += [(role, "", unit) for unit in units if is_guess(column.name, unit)]
@@ -129,10 +133,27 @@ def _hemispheres(cells: Cells, role: str) -> Array | None:
     return None
 
 
+def _refuse_tenths(column: Column, role: str, values: Array) -> None:
+    """Refuse whole numbers with a hemisphere that most often go past the pole, or round the globe."""
+    beyond = np.abs(values) > (90 if role == "lat" else 360)
+    if 2 * beyond.sum() > np.isfinite(values).sum() and all(
+        re.fullmatch(r"\d+ ?[NSEW]", column.cells[k]) for k in np.flatnonzero(beyond)
+    ):
+        raise column.error(
+            beyond.argmax(),
+            "which is too large for degrees. If it is in tenths, pass --units 'lat=0.1 degree' "
+            "--units 'lon=0.1 degree'. If it holds minutes, write it in decimal degrees.",
+        )
+
+
 def _degrees(cells: Cells, role: str, values: Array, asked: Asked) -> Array:
     column = cells.columns[role]
     forward, backward = _HEMISPHERES[role]
     unit = _unit_of(cells, role, asked)
+    if scaled := re.fullmatch(r"(?i)(0?\.\d+|1e-\d+) *((deg|°).*)", unit):
+        values = values * float(scaled[1])
+        unit = scaled[2]
+    _refuse_tenths(column, role, values)
     if unit.lower().startswith("rad"):
         values = np.degrees(values)
     elif re.search(r"(?i)\bd+m+|\bmin", unit) or (parsed(unit) is not None and conversion(unit, "m")):
@@ -332,6 +353,17 @@ def _unused(cells: Cells, data: Mapping[str, object], asked: Asked) -> dict[str,
     return found
 
 
+def _is_barometer(column: Column, stations: Sequence[Column], mark: str) -> bool:
+    """Whether each of several stations has readings that vary no more than the weather does."""
+    for station in stations:
+        with suppress(ValueError):
+            pressure = require("pandas", "io").Series(numbers(column, mark))
+            records = pressure.where(pressure > 0).groupby(np.array(station.cells)).agg(["min", "max"])
+            if len(records) > 1 and not (records["min"] < (1 - WEATHER) * records["max"]).any():
+                return True
+    return False
+
+
 def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[str, str]:
     """The columns that may place the rows better than what was read."""
     found = {}
@@ -341,6 +373,8 @@ def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[s
             continue
         distinct = sorted({cell for cell in set(column.cells) if cell.lower() not in MISSING})
         if role == "pressure":
+            if "time" in frame and _is_barometer(column, cells.stations, mark):
+                continue
             distinct = [cell for cell in distinct if re.fullmatch(r"[\d.,]+", cell)]
         try:
             values = numbers(Column(column.name, distinct, range(len(distinct))), mark, asked.missing)
@@ -366,7 +400,20 @@ def _unheeded(cells: Cells, frame: "DataFrame", asked: Asked) -> dict[str, str]:
             notes.append(Note(f"the habit of {cells.network.name}", text))
     if "year" in names:
         names["time"] = names["year"]
-    return unheeded(notes, Reading(frame, asked, names, cells.header, has_zone(cells, asked)))
+    header = [name for name in cells.header if not asked.ignores(name)]
+    dated = (
+        {} if asked.columns.get("time") == "" else period_in_dates(frame, header, cells.columns.get("time"))
+    )
+    return dated | unheeded(notes, Reading(frame, asked, names, cells.header, has_zone(cells, asked)))
+
+
+def _has_days_only(cells: Cells) -> bool:
+    """Whether the dates are written with no time of day."""
+    table = cells.columns
+    if {"clock", "hour"} & set(table) or "time" not in table:
+        return "year" in table and not {"clock", "hour"} & set(table)
+    day = re.compile(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{1,4}|(19|20)\d{6}|")
+    return all(map(day.fullmatch, table["time"].cells))
 
 
 def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
@@ -397,6 +444,7 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     frame = pandas.DataFrame(data, index=pandas.Index(table["value"].lines, name=cells.index, dtype=int))
     frame.attrs["sources"] = {role: column.name for role, column in table.items() if "predicted" not in role}
     frame.attrs["guessed_units"] = _guessed_units(cells, data, asked)
+    frame.attrs["days_only"] = _has_days_only(cells)
     frame.attrs["codes"] = {name: code for code, name in _variable_names(table.get("variable")).items()}
     unused = _unread(cells, frame, mark, asked) | _unused(cells, data, asked)
     frame.attrs["unused"] = _unheeded(cells, frame, asked) | unused

@@ -278,7 +278,10 @@ GHCN_DAILY = Network(
     name="GHCN-Daily",
     source="the list of elements in NOAA's readme.txt of that product, as others quote it",
     marks=("STATION|ID", "DATE", "TMAX|TMIN|TAVG|ELEMENT|SNWD"),
-    notes={"TMAX|TMIN|TAVG|TOBS|PRCP|AWND|DATA_VALUE": "Temperatures, rain and wind are archived in tenths"},
+    notes={
+        "TMAX|TMIN|TAVG|TOBS|PRCP|AWND|DATA_VALUE": "Temperatures, rain and wind are archived in tenths",
+        "TMAX|TMIN|TAVG|PRCP|SNOW|AWND|DATA_VALUE": "Values are daily summaries",
+    },
 )
 GSOD = Network(
     name="GSOD",
@@ -292,6 +295,7 @@ GSOD = Network(
         "VISIB": {"units": "mile"},
     },
     gaps={"TEMP|DEWP|MAX|MIN|SLP|STP": (9999.9,), "WDSP|MXSPD|GUST|SNDP|VISIB": (999.9,), "PRCP": (99.99,)},
+    notes={"(?!SNDP).*": "Values are daily summaries"},
 )
 IODA = Network(
     name="IODA",

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import takewhile
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
     is_measurement,
+    is_of_a_sibling,
     linked,
     possible_flags,
     qualifiers_of,
@@ -237,6 +238,7 @@ def gathered(
     for one in possible_flags(described, used, found, network.harmless):
         k = header.index(one.name)
         found += [one] if _may_hold_codes((glance or column)(k)) else []
+    found = [one for one in found if not is_of_a_sibling(one, used["value"], header)]
     unread = []
     clocks = []
     daily = (
@@ -408,6 +410,12 @@ def _cells_touch(lines: list[str], number: int, cells: list[str]) -> bool:
     return joined or any(len(line.split()) > len(cells) for line in beside if "  " in line)
 
 
+def _may_be_split(cells: list[str], width: int) -> bool:
+    """Whether decimal commas or thousands could account for a row's further cells."""
+    tails = sum(bool(re.fullmatch(r"[+-]?[\d.]+ \d[\d.]*", f"{a} {b}")) for a, b in pairwise(cells))
+    return not any(cells[width + tails :])
+
+
 def _body(
     lines: list[str], start: int, separator: str, header: list[str], places: Mapping[str, int]
 ) -> tuple[list[int], list[list[str]], list[str]]:
@@ -447,6 +455,12 @@ def _body(
                 cause = (
                     "The columns seem to have fixed widths, and some cells touch. Put spaces or commas "
                     "between them, as pandas.read_fwf and to_csv do."
+                )
+            if len(cells) > width and not _may_be_split(cells, width):
+                widest = max(len(own) for _, own in _split(lines[start:], separator, start))
+                cause = (
+                    f"Rows have up to {widest} cells. Give the header a name for each, or put quotes around "
+                    "text that holds the separator."
                 )
             if not rows and len(cells) > width and separator != ",":
                 cause = (

@@ -6,6 +6,7 @@ __all__ = ['along_time', 'cf_rows']
 # %% ../../nbs/api/tables/points.ipynb #f26b8012
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..grids.coordinates import Catalog, in_degrees, is_clock, lat_lon_of, times
 from ..grids.doubts import doubt, doubts
 from ..grids.levels import scale_of
 from ..grids.missing import RANGES, Storage, numbers_in, with_gaps
+from ..grids.periods import BRIEF
 from ..grids.times import Times, in_utc, is_time, iso_texts, seconds_of
 from ..grids.units import conversion
 from vfp_nb.tables.arrays import (
@@ -23,6 +25,7 @@ from vfp_nb.tables.arrays import (
     chosen,
     errors_of,
     flags_of,
+    has_guessed_unit,
     joined,
     level_of,
     rows_of,
@@ -39,6 +42,7 @@ from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
     is_measurement,
+    is_of_a_sibling,
     linked,
     odd_attributes,
     possible_flags,
@@ -46,6 +50,7 @@ from vfp_nb.tables.qualifiers import (
     unsettled,
     words_of,
 )
+from .spans import PERIOD_ADVICE, period_in_dates
 from .statements import Reading, unheeded
 from .text import Column, local_fields
 from vfp_nb.tables.unread import (
@@ -54,6 +59,7 @@ from vfp_nb.tables.unread import (
     OTHER_POSITION,
     SEVERAL_STATIONS,
     coordinate_of,
+    has_one_position,
     has_several_stations,
     is_open,
     is_vertical,
@@ -139,7 +145,7 @@ def _qualifiers(catalog: Catalog, used: Mapping[str, str], asked: Asked, network
     return [
         one._replace(sure=one.sure and one.name in fitting)
         for one in found
-        if one.name in [*fitting, *listed]
+        if one.name in listed or (one.name in fitting and not is_of_a_sibling(one, used["value"], everyone))
     ]
 
 
@@ -464,6 +470,13 @@ def _unheeded(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame", ask
     found = unheeded(notes, Reading(frame, asked, used, catalog.variables, zoned))
     if "scale_factor" in catalog.variables[used["value"]].encoding:  # the words describe the packing
         found.pop("scale factor", None)
+    if re.search(r"time: *point", catalog.attribute(used["value"], "cell_methods")):
+        return {matter: said for matter, said in found.items() if matter != "period"}
+    if "time" in frame and "period" not in frame:
+        found = period_in_dates(frame, ()) | found
+        with suppress(ValueError):  # bounds that cannot be read say nothing
+            if (spans := _spans(catalog, clock)) and (spans[1] - spans[0] > BRIEF).any():
+                found["period"] = f"{clock} has bounds, and the values no cell_methods: {PERIOD_ADVICE}"
     return found
 
 
@@ -518,13 +531,15 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     frame = rows_of(name, value, parts, network)
     if errors and not unit_of(catalog.variables[errors[0]]):
         frame.attrs["guessed_units"].append(("error_std", name, parts["error_units"]))
+    if (level := used.get("level")) and has_guessed_unit(level, catalog.variables[level]):
+        frame.attrs["guessed_units"].append(("level", name, parts.get("level_units")))
     unread = _unread(catalog, used, frame, asked) | vertical
     explained = {dim for one in unread for dim in catalog.extent(one)}
     explained -= {dim for dim in catalog.variables if dim not in unread and unit_of(catalog.variables[dim])}
     bare = [dim for dim in _bare_dimensions(catalog, name, parts, asked) if dim not in explained]
     unused = _unheeded(catalog, used, frame, asked) | unused | _beyond_range(catalog, used, frame)
     unused |= dict.fromkeys(_other_positions(catalog, used), OTHER_POSITION)
-    if asked.position:
+    if has_one_position(frame):
         unused |= dict.fromkeys(_stations(catalog, used, frame), SEVERAL_STATIONS)
     frame.attrs["unused"] = unread | unused | dict.fromkeys(bare, BARE_DIMENSION)
     return frame

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['words_of', 'Qualifier', 'qualifiers_of', 'linked', 'is_measurement', 'ancillaries_of', 'odd_attributes',
-           'possible_flags', 'unsettled']
+           'possible_flags', 'is_of_a_sibling', 'unsettled']
 
 # %% ../../nbs/api/tables/qualifiers.ipynb #68308953
 import re
@@ -337,6 +337,18 @@ def possible_flags(
         if suspect:
             found.append(Qualifier(name, "possible flag", roles.get(owner or "", "value"), False))
     return found
+
+
+def is_of_a_sibling(one: Qualifier, value: str, names: Iterable[str]) -> bool:
+    """Whether a flag of no known owner is another's, as wQualityCode is wComponent's beside uComponent."""
+    if one.sure or "flag" not in one.kind:
+        return False
+    own = _all_words(value)
+    rest = tuple(word for word in _all_words(one.name) if word not in {*_VALIDITY, "flag", "flags", "code"})
+    if len(own) < 2 or len(rest) != 1 or rest[0] in own:
+        return False
+    siblings = {(*own[:k], *rest, *own[k + 1 :]) for k in range(len(own))}
+    return any(_all_words(name) in siblings for name in names if name != one.name)
 
 # %% ../../nbs/api/tables/qualifiers.ipynb #652b72b8
 def unsettled(left: Iterable[Qualifier], roles: Collection[str], asked: Asked) -> dict[str, str]:

@@ -13,10 +13,12 @@ import numpy as np
 
 from ..core.ensemble import Array
 from ..core.runtime import lazy
+from ..grids.periods import names_period
 from ..grids.units import parsed
 from .asked import Asked
 from .labels import may_hold_unit
-from .notes import Note, angles_in
+from .notes import SPACED_DATE, Note, angles_in
+from .spans import PERIOD_ADVICE, is_daily, is_frequent
 from .unread import LOCAL_WORD
 
 if TYPE_CHECKING:
@@ -46,6 +48,10 @@ class Reading:
         unread = set(self.header) - set(self.names.values())
         return {re.sub(r" *[(\[].*", "", name).casefold() for name in unread}
 
+    @lazy
+    def frequent(self) -> bool:
+        return is_frequent(self.frame)
+
     def has(self, column: str) -> bool:
         return column in self.frame and bool(self.frame[column].fillna("").astype(bool).any())
 
@@ -67,7 +73,8 @@ class Reading:
 
 # %% ../../nbs/api/tables/statements.ipynb #7e229ccc
 _UTC = r"(utc?|gmt|z|zulu|(coordinated )?universal time)\b(?! ?[+-]0?[1-9])"
-_IN_UTC = rf"(?i)\b(times?|timestamps?) (are|is) (\w+ )?(in )?{_UTC}|\bconverted (from [\w ]+ )?to {_UTC}"
+_IN_UTC = rf"(?i)\b(times?|timestamps?)( and dates?)? (are|is) (\w+ )?(in )?{_UTC}"
+_IN_UTC += rf"|\bconverted (from [\w ]+ )?to {_UTC}"
 _ZONE_KEY = r"(?i)(time[ _]?zone|\btz|(utc|gmt)[ _]?offset)\b[^:=,;\t]{0,20}[:=,;\t] *+"
 _NO_OFFSET = rf"{_UTC}|(etc/)?utc$|[+-]?0+([:.]0+)*$|$"
 _LOCAL_TIME = r"(?i)\blocal[ _](\w+[ _])?(time|clock|hour|date)|\b(time|date|hour)\w*\b[^.;]{0,30}\blocal\b"
@@ -118,8 +125,28 @@ def _date(note: Note, reading: Reading) -> bool:
             r"(?i)(\w+ )?time( \w+)*( \(\w+\))? *[:=,] *(?!00:?00)\d\d?:?\d\d\b.*", note.text
         )
         return bool(clock) and bool(reading.frame.time.dropna().str.endswith("T00:00:00").all())
+    if re.match(SPACED_DATE, note.text):
+        return "time" not in reading.names
     date = re.search(_DATE, note.text)
     return bool(date and "time" not in reading.names and re.search(_DATING, note.text[: date.start()]))
+
+# %% ../../nbs/api/tables/statements.ipynb #4073c265
+_STATISTIC = (
+    r"(?i)(?<![a-z])((mean|average)(?![ _](sea|wave))|avg|sum|max(imum)?|min(imum)?|t(max|min|avg|mean)"
+)
+_STATISTIC += r"|total[ _](precip|rain|snow)[a-z]*|(precip|rain|snow)[a-z]*[ _]total)(?![a-z])"
+_STATISTIC_LAST = r"(?i)\((mean|sum|maximum|minimum|median)\)$"  # as a legend of the USGS has it
+
+
+def _period(note: Note, reading: Reading) -> bool:
+    if "period" in reading.frame or "time" not in reading.frame:
+        return False
+    if note.role != "time" and not reading.may_concern(note, "value"):
+        return False
+    if names_period(note.text):
+        return reading.mentions(note, "value") or not reading.frequent
+    labelled = note.role == "value" and note.place == "the label" and re.search(_STATISTIC, note.text)
+    return bool(labelled or re.search(_STATISTIC_LAST, note.text)) and is_daily(reading.frame)
 
 # %% ../../nbs/api/tables/statements.ipynb #ce5abc59
 _BACKWARD = (
@@ -190,6 +217,7 @@ _UNIT_WORDS += (
     r"|(kilo|centi|milli)?met(er|re)s|millibars?|hectopascals?|per (second|hour|day|cent)|percent)\b"
 )
 _UNIT_KEY = r"(?i)((?P<of>[\w ]+)[ _])?units?( of measure\w*)?( *[:=,\t]| are| is) *+(?!1$|n/?a$|none$)\S"
+_OF_A_TEST = r"(?i)\b(test|check|quality) (status|flags?|results?)\b"  # whose codes have no unit
 _ANY_VALUE = r"(?i)measurement|data|values?|parameter|variable|the|all"
 _IN_A_UNIT = r"(?i)(\b(is|are) (\w+ )?|(?<=s) )in [^.;]*|\b(?P<unit>units? (is|are)) "
 _OF_PLACES = (
@@ -224,6 +252,8 @@ def _error_unit(note: Note, reading: Reading) -> bool:
 
 def _unit(note: Note, reading: Reading) -> bool:
     if reading.has("units") or not reading.may_concern(note, "value"):
+        return False
+    if note.role and re.search(_OF_A_TEST, note.text):
         return False
     if reading.mentions(note, "value") and (_states_unit(note.text) or _is_unclear_label(note)):
         return True
@@ -269,6 +299,7 @@ def _gap(note: Note, reading: Reading) -> bool:
 _MATTERS: dict[str, tuple[Callable[[Note, Reading], bool], str]] = {
     "time zone": (_zone, "read as UTC; give the zone as in --units time=UTC-4"),
     "date": (_date, "the rows lack it; add a column of times, or pass --column time="),
+    "period": (_period, PERIOD_ADVICE),
     "west": (_west, "read as east; pass --units lon=degrees_west"),
     "south": (_south, "read as north; pass --units lat=degrees_south"),
     "levels": (_level, "give a column of levels its meaning as in --units 'level=ft above ground'"),

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['LOCAL_WORD', 'WEATHER', 'BARE_DIMENSION', 'OTHER_POSITION', 'FINER_TIME', 'SEVERAL_STATIONS', 'MISPLACING',
            'names_zone', 'zone_after', 'has_packed_dates', 'may_be_clock', 'is_vertical', 'likely_role',
-           'coordinate_of', 'is_open', 'matters', 'may_name_stations', 'has_several_stations']
+           'coordinate_of', 'is_open', 'matters', 'may_name_stations', 'has_one_position', 'has_several_stations']
 
 # %% ../../nbs/api/tables/unread.ipynb #b456ce9a
 import re
@@ -161,6 +161,10 @@ def _letters(name: str) -> str:
 
 def may_name_stations(name: str) -> bool:
     return bool(re.fullmatch(f"{_STATION}|{_ANY_LABEL}", _letters(name)))
+
+
+def has_one_position(frame: "DataFrame") -> bool:
+    return _is_fixed(frame, "lat") and _is_fixed(frame, "lon")
 
 
 def has_several_stations(name: str, cells: Sequence[str], frame: "DataFrame") -> bool:
