@@ -83,7 +83,7 @@ def test_each_variable_has_its_own_error_and_flags():
         ({}, {"time": ([0.0], HOURS), "time_offset": ([5.0], {"units": "s"})}, "time_offset"),
         ({}, {"pres": ([1.0], {"units": "dbar"})}, "pres"),
         ({"Scale": 0.01}, {}, "t:Scale"),
-        ({"UNITS": "degF"}, {}, "t:UNITS"),
+        ({"UNITS": "degrees of frost"}, {}, "t:UNITS"),
     ],
 )
 def test_what_is_not_used_is_named(attrs, others, name):

@@ -120,7 +120,7 @@ def test_the_order_of_a_date_leaves_its_zone_in_force(ending):
 
 
 def test_what_networks_leave_unsaid():
-    tower = "TIMESTAMP_START,TIMESTAMP_END,TA\n201101010000,201101010030,11\n"
+    tower = "TIMESTAMP_START,TIMESTAMP_END,TA\n201101010000,201101010030,11\n201101010030,201101010100,12\n"
     with named("time zone"):
         read(tower, columns={"value": "TA", "time": "TIMESTAMP_END"}, **STATION)
     with named("scale factor"):

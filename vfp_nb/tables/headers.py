@@ -348,6 +348,7 @@ def _is_units(cells: list[str], places: Mapping[str, int]) -> bool:
     if position := own.get("lat", "") + own.get("lon", ""):
         return not re.search(r"[\d#]", position)
     numeric = any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells if cell != "1")
+    numeric |= bool(re.match(r"[A-Za-z]{3,9}[-. ]+\d+[-, ]*\d\d\b", own.get("time", "")))  # as in Jul 2020
     if not own and not numeric:  # only other columns have a unit
         return any(parsed(cell) is not None for cell in cells if cell.lower() not in MISSING)
     return not numeric and any(

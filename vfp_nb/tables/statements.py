@@ -299,7 +299,6 @@ def _gap(note: Note, reading: Reading) -> bool:
 _MATTERS: dict[str, tuple[Callable[[Note, Reading], bool], str]] = {
     "time zone": (_zone, "read as UTC; give the zone as in --units time=UTC-4"),
     "date": (_date, "the rows lack it; add a column of times, or pass --column time="),
-    "period": (_period, PERIOD_ADVICE),
     "west": (_west, "read as east; pass --units lon=degrees_west"),
     "south": (_south, "read as north; pass --units lat=degrees_south"),
     "levels": (_level, "give a column of levels its meaning as in --units 'level=ft above ground'"),
@@ -308,6 +307,7 @@ _MATTERS: dict[str, tuple[Callable[[Note, Reading], bool], str]] = {
     "units": (_unit, "read in the prior's unit; pass --units value=UNIT"),
     "error units": (_error_unit, "read in the values' unit; pass --units error_std=UNIT"),
     "missing": (_gap, "read as a number; pass --missing=NUMBER"),
+    "period": (_period, PERIOD_ADVICE),
 }
 _QUOTED = 90  # characters of a note, which is enough to find it by
 
