@@ -272,7 +272,7 @@ def test_blank_flags_and_numbers_of_stations_and_odd_degrees():
         "depth_qc": ("n", [""] * 4),
         "stationnumber": ("n", [541, 541, 1, 1]),
     }
-    coords = {"lat": ("n", [2.0, 2, 3, 3]), "lon": 2.0, "depth": ("n", [1.0, 2, 3, 4], DOWN)}
+    coords = {"lat": ("n", [2.0, 2, 3, 3]), "lon": ("n", [2.0] * 4), "depth": ("n", [1.0, 2, 3, 4], DOWN)}
     rows = arrays(variables, coords, accept=["1"])
     assert list(rows.rejected[:4]) == ["", "", "t_qc is 4", "t_qc is empty"]
     assert arrays(variables, coords, accept=["1", "empty"]).rejected.iloc[3] == ""

@@ -137,7 +137,7 @@ def _refuse_tenths(column: Column, role: str, values: Array) -> None:
     """Refuse whole numbers with a hemisphere that most often go past the pole, or round the globe."""
     beyond = np.abs(values) > (90 if role == "lat" else 360)
     if 2 * beyond.sum() > np.isfinite(values).sum() and all(
-        re.fullmatch(r"\d+ ?[NSEW]", column.cells[k]) for k in np.flatnonzero(beyond)
+        re.fullmatch(r"\d+ ?[NSEW]", column.cells[k]) for k in np.flatnonzero(beyond).tolist()
     ):
         raise column.error(
             beyond.argmax(),
