@@ -268,6 +268,7 @@ book:
         - api/io/readback.ipynb
         - api/io/writing.ipynb
         - api/io/netcdf.ipynb
+        - api/io/history.ipynb
         - api/io/gridded.ipynb
         - api/io/tables.ipynb
         - api/io/matching.ipynb
@@ -296,6 +297,7 @@ book:
         - api/tiled/following.ipynb
         - api/tiled/updates.ipynb
         - api/tiled/survey.ipynb
+        - api/tiled/moments.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
         - api/tiled/memory.ipynb

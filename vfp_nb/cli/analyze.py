@@ -28,8 +28,10 @@ from ..core.progress import announce
 from ..core.resources import check_disk, in_bytes, memory_budget
 from ..core.runtime import require
 from ..grids.doubts import doubt, doubts
+from ..grids.layout import Layout
 from ..io.copies import require_replaceable
 from ..io.gridded import Gridded, layout_of
+from ..io.matching import Rows
 from ..io.netcdf import open_netcdf
 from ..io.report import Report
 from ..io.request import Request
@@ -247,6 +249,8 @@ def analyze_files(
     *,
     table: Path,  # where the rows came from; it is not read
     memory: Memory | None = None,
+    rows_for: Callable[[Request, Layout], Rows]
+    | None = None,  # a cycle's own way to prepare the frame's rows
     tell: Callable[[str], object] = lambda line: None,  # gets what the command prints
 ) -> Report:
     """Analyse the priors into the targets. The values are in those, and not in the report's dataset."""
@@ -282,7 +286,7 @@ def analyze_files(
         layout = layout_of(prior, listed(arguments.variable) or None, dimension, **hints)
         grid_of: Callable[..., Gridded] = partial(Gridded, member_dim=dimension, fill=arguments.fill, **hints)
         announce(f"matching {counted(len(frame), 'row')} with the grid, and analysing ...")
-        rows = request.rows(frame, layout)
+        rows = request.rows(frame, layout) if rows_for is None else rows_for(request, layout)
         rows.levels_ignored = pairs(arguments.column, "--column").get("level") == ""
         known = Known() if memory is None else recalled(memory, layout, request)
         request = request if memory is None else known.teach(request)

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from ..tiled.memory import Memory
 
 from .analyze import analyze_files
 from .failures import EXPECTED, explained
@@ -31,6 +31,8 @@ from ..grids.doubts import doubt, doubts
 from ..programs.ensemble import Blends, Forecasts
 from ..programs.launch import copy_writable
 from ..programs.placeholders import seed_for
+from ..tiled.memory import Memory
+from ..tiled.moments import rows_of_cycle
 from ..update.analysis import counted
 
 if TYPE_CHECKING:
@@ -161,15 +163,16 @@ class _Stages:
         arguments.seed = seed_for(plan.arguments.seed, cycle)
         arguments.report = str(home / Path(arguments.report or "rows.csv").name)
         arguments.plot = arguments.plot and str(home / Path(arguments.plot).name)
-        frame.attrs = frame.attrs | {"cycle_end": plan.schedule.text(cycle)}
         memory = Memory(before if before.exists() else None, home / "learned")
-        history = self._model.histories(found, blends, home / "replaced")
         table = next(source.path for source in plan.feed.sources if cycle in source.cycles)
-        return figures_of(
-            analyze_files(
-                arguments, priors, frame, targets, self._executor, table=table, memory=memory, history=history
-            )
+        history = None
+        rows_for = partial(rows_of_cycle, frame, plan.schedule.end(cycle), history, plan.budget)
+        report = analyze_files(
+            arguments, priors, frame, targets, self._executor, table=table, memory=memory, rows_for=rows_for
         )
+        if (learned := report.analysis.learned) and learned.inflation and learned.inflation.trouble:
+            doubt(learned.inflation.trouble)
+        return figures_of(report)
 
     def keep(self, record: Record) -> None:
         plan = self._plan

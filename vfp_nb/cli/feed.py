@@ -87,6 +87,7 @@ def _joined(parts: "list[tuple[str, DataFrame]]") -> "DataFrame":
     )
     said = [part.attrs for _, part in parts]
     frame.attrs = {
+        "days_only": all(one.get("days_only") for one in said),
         "units_expected": any(one.get("units_expected") for one in said),
         "guessed_units": [guess for one in said for guess in one.get("guessed_units", ())],
         "codes": {key: code for one in said for key, code in one.get("codes", {}).items()},

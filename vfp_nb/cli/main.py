@@ -14,12 +14,15 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
-from .failures import EXPECTED, explained
 
-from . import analyze, inspect, tune, twin
+from . import analyze, cycle, inspect, tune, twin
+from .failures import EXPECTED, explained
 from .flags import parser
+from .plan import Plan
+from .runfile import RunFile
 from ..core.files import atomically
 from ..core.runtime import require
 from ..core.validation import count
@@ -85,13 +88,29 @@ def _warned(strict: bool) -> Iterator[None]:
         raise failure
 
 
+def _cycle(arguments: argparse.Namespace) -> None:
+    file = RunFile.read(Path(arguments.file))
+    warner = cycle.Warner(strict=file.get("analysis", "strict") is True)
+    with warner.listening():
+        plan = Plan.of(file, [f"--scheduler={arguments.scheduler}"] * bool(arguments.scheduler))
+    with _executor(plan.arguments.scheduler) as executor:
+        cycle.run(plan, executor, warner, arguments.accept_changes)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
     try:
-        arguments = parser().parse_args(argv)
+        words = list(sys.argv[1:] if argv is None else argv)
+        arguments = parser().parse_args(words)
         if arguments.command == "analyze":
+            with _warned(strict=False):
+                arguments = (
+                    RunFile.read(Path(arguments.config)).for_command(words) if arguments.config else arguments
+                )
             with _warned(arguments.strict), _executor(arguments.scheduler) as executor:
                 analyze.run(arguments, executor)
+        elif arguments.command == "cycle":
+            _cycle(arguments)
         elif arguments.command == "tune":
             with _warned(arguments.strict):
                 tune.run(arguments)

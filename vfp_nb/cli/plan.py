@@ -14,7 +14,7 @@ from .analyze import request_in
 from .feed import Feed
 from .runfile import RunFile
 from .schedule import Schedule
-from ..core.resources import thread_count
+from ..core.resources import in_bytes, thread_count
 from ..core.validation import count
 from ..cycling.forecasts import most_replaced
 from ..programs.ensemble import Forecasting, members_in
@@ -83,9 +83,8 @@ class Plan:
     feed: Feed
 
     @classmethod
-    def of(cls, path: Path, flags: Sequence[str]) -> "Plan":
+    def of(cls, file: RunFile, flags: Sequence[str]) -> "Plan":
         """`flags` are more of the analysis's."""
-        file = RunFile.read(path)
         for key, advice in _NOT_IN_CYCLES.items():
             if file.get("analysis", key):
                 raise ValueError(f"[analysis] {key} has no use in a cycle. {advice}")
@@ -121,13 +120,17 @@ class Plan:
         keep_every = _optional_count(file, "cycle", "keep_every")
         output = _output(file, [*members.values(), *launch.found("copy"), file.path])
         plan = cls(file, arguments, schedule, members, model, output, keep, keep_every, Feed(file, schedule))
-        launch.check(model.attempt(0, path, output, plan.values(1)[0]).values)
+        launch.check(model.attempt(0, file.path, output, plan.values(1)[0]).values)
         if not launch.has_input:
             raise ValueError(
                 "The model is never given its restart. Put {input} in [model] command, or name the file "
                 "that it reads in [model] input."
             )
         return plan
+
+    @property
+    def budget(self) -> float | None:
+        return None if self.arguments.memory is None else in_bytes(self.arguments.memory)
 
     def values(self, cycle: int) -> list[dict[str, object]]:
         """The placeholders of each member's forecast."""

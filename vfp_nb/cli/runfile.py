@@ -249,4 +249,4 @@ class RunFile:
                 "uses none. Pass --inflation to set one."
             )
         flags = self._flags([*(given - is_map), *["inflation"] * self._learns])
-        return self._with_tables(parser().parse_args([words[0], *flags, "--config=", *words[1:]]))
+        return self._with_tables(parser().parse_args([words[0], *flags, *words[1:]]))

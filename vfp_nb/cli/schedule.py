@@ -105,9 +105,12 @@ class Schedule:
     def cycles(self) -> int:
         return len(self.edges) - 1
 
+    def end(self, cycle: int) -> Times:
+        return Times(self.edges[[cycle]], self.calendar)
+
     def text(self, cycle: int) -> str:
         """When a cycle ends, in ISO 8601. For 0, the run's start."""
-        return str(iso_texts(Times(self.edges[[cycle]], self.calendar).fields())[0])
+        return str(iso_texts(self.end(cycle).fields())[0])
 
     def placeholders(self, cycle: int) -> dict[str, object]:
         span = self.edges[cycle - 1 : cycle + 1].astype(int)

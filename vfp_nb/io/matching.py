@@ -40,6 +40,7 @@ class Rows:
         self.guessed_units = set(map(tuple, said.get("guessed_units", ())))  # role, variable and unit
         self.variable_codes: Mapping[str, str] = said.get("codes", {})  # the file's, by their meanings
         self.days_only = bool(said.get("days_only"))  # whether the dates had no time of day
+        self.chosen_by_time = False  # whether a cycle has picked the rows of its window
         self.levels_ignored = False  # whether the user has said that rows of any level are meant
         if absent := [name for name in ("lat", "lon", "value") if name not in self.frame]:
             raise ValueError(

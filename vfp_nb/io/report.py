@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.ensemble import Array
 from ..core.runtime import lazy
 from ..grids.doubts import doubt
 from ..tables.laws import COUNTING, SKEWED
@@ -37,6 +38,8 @@ class Report:
         The names that were analysed.
     shape : tuple of (members, state), optional
         After tiles, the shape of that ensemble.
+    spread : ndarray of shape (rows,), optional
+        The standard deviation of what the prior's members predict for each row that was used.
     """
 
     dataset: Any
@@ -44,6 +47,7 @@ class Report:
     analysis: Analysis
     variables: list[str] = field(default_factory=list)
     shape: tuple[int, int] | None = None
+    spread: Array | None = None
 
     def __repr__(self) -> str:
         rows, (members, size) = self.observations, self.shape or self.analysis.ensemble.shape

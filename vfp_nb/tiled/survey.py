@@ -212,7 +212,9 @@ class Survey:
             return self._predict(others, placed(others, self._layout)).mean
 
     def _warn_of_traps(self, request: Request) -> None:
-        dates = self._rows.readable_dates if request.window is None else None
+        dates = (
+            self._rows.readable_dates if request.window is None and not self._rows.chosen_by_time else None
+        )
         for name, part in self._predictions.parts.items():
             field = self._layout.fields[name]
             used = self._predictions.used[part.at[part.leading]]
@@ -238,6 +240,11 @@ class Survey:
                 drawn = np.broadcast_to(own, tiled.whole.shape).flat[tiled.draws.nodes]
                 levels[part.at[part.leading]] = (part.matrix @ drawn)[part.leading]
         return np.concatenate([levels, supplied])
+
+    @property
+    def predicted(self) -> tuple[Array, Array]:
+        """The used rows, and the members' predictions of them, of shape (rows, members)."""
+        return np.concatenate([self._predictions.used, self._supplied]), self._before
 
     def whole(self, name: str) -> Tile:
         return self._fields[name].whole
@@ -331,4 +338,7 @@ class Survey:
             )
         if (learned := self._request.learned) is not None:
             analysis = amended(analysis, learned=learned._replace(rungs=self._rungs))
-        return Report(dataset, diagnostics, reported(analysis), self._layout.variables)
+        used, before = self.predicted
+        spread = np.full(len(diagnostics), np.nan)
+        spread[used] = before.std(axis=1, ddof=1)
+        return Report(dataset, diagnostics, reported(analysis), self._layout.variables, spread=spread)
