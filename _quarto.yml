@@ -70,6 +70,7 @@ book:
         - data/sst.ipynb
         - data/lynx_hare.ipynb
         - data/rivers.ipynb
+        - data/veros.ipynb
     - part: "How to"
       chapters:
         - guide/own_model.ipynb
@@ -79,6 +80,7 @@ book:
         - guide/choosing.ipynb
         - guide/withholding.ipynb
         - guide/laws.ipynb
+        - guide/settings.ipynb
         - guide/parameters.ipynb
         - guide/shapes.ipynb
         - guide/trouble.ipynb
@@ -93,6 +95,7 @@ book:
         - reference/notation.ipynb
         - reference/api.ipynb
         - reference/commands.ipynb
+        - reference/run_file.ipynb
         - reference/model_files.ipynb
         - reference/observation_files.ipynb
         - reference/matching.ipynb
@@ -113,6 +116,7 @@ book:
         - api/core/folders.ipynb
         - api/core/delivery.ipynb
         - api/core/handles.ipynb
+        - api/core/spelling.ipynb
     - part: "Covariances and models"
       chapters:
         - api/covariance/tiles.ipynb
@@ -175,6 +179,7 @@ book:
         - api/cycling/forecasts.ipynb
         - api/cycling/noise.ipynb
         - api/cycling/schemes.ipynb
+        - api/cycling/loop.ipynb
         - api/cycling/run.ipynb
         - api/cycling/checkpoint_file.ipynb
         - api/cycling/history.ipynb
@@ -242,6 +247,7 @@ book:
         - api/tables/checks.ipynb
         - api/tables/notes.ipynb
         - api/tables/unread.ipynb
+        - api/tables/spans.ipynb
         - api/tables/statements.ipynb
         - api/tables/sheets.ipynb
         - api/tables/arrays.ipynb
@@ -264,6 +270,7 @@ book:
         - api/io/readback.ipynb
         - api/io/writing.ipynb
         - api/io/netcdf.ipynb
+        - api/io/history.ipynb
         - api/io/gridded.ipynb
         - api/io/tables.ipynb
         - api/io/matching.ipynb
@@ -272,6 +279,7 @@ book:
         - api/io/timing.ipynb
         - api/io/placing.ipynb
         - api/io/blunders.ipynb
+        - api/io/own_settings.ipynb
         - api/io/request.ipynb
         - api/io/factors.ipynb
         - api/io/observation_set.ipynb
@@ -282,14 +290,19 @@ book:
         - api/tiled/directions.ipynb
         - api/tiled/ranges.ipynb
         - api/tiled/pieces.ipynb
+        - api/tiled/inflation.ipynb
         - api/tiled/visits.ipynb
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
         - api/tiled/predictions.ipynb
         - api/tiled/probing.ipynb
+        - api/tiled/following.ipynb
+        - api/tiled/updates.ipynb
         - api/tiled/survey.ipynb
+        - api/tiled/moments.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
+        - api/tiled/memory.ipynb
         - api/tiled/files.ipynb
         - api/tiled/tuning.ipynb
     - part: "Lab"
@@ -309,6 +322,18 @@ book:
         - api/lab/rivers.ipynb
         - api/lab/inverse.ipynb
         - api/lab/mcmc.ipynb
+    - part: "Outside programs"
+      chapters:
+        - api/programs/guardian.ipynb
+        - api/programs/placeholders.ipynb
+        - api/programs/launch.ipynb
+        - api/programs/attempts.ipynb
+        - api/programs/restarts.ipynb
+        - api/programs/blends.ipynb
+        - api/programs/ensemble.ipynb
+        - api/programs/vectors.ipynb
+        - api/programs/shelf.ipynb
+        - api/programs/program.ipynb
     - part: "Command"
       chapters:
         - api/cli/flags.ipynb
@@ -319,6 +344,13 @@ book:
         - api/cli/inspect.ipynb
         - api/cli/maps.ipynb
         - api/cli/twin.ipynb
+        - api/cli/runfile.ipynb
+        - api/cli/schedule.ipynb
+        - api/cli/feed.ipynb
+        - api/cli/plan.ipynb
+        - api/cli/run_folder.ipynb
+        - api/cli/run_table.ipynb
+        - api/cli/cycle.ipynb
         - api/cli/failures.ipynb
         - api/cli/main.ipynb
     - part: "Earlier releases"
