@@ -5,7 +5,7 @@ __all__ = ['Blocks', 'Moments', 'Pairs', 'Seen', 'Fitted', 'Drift', 'Krylov', 't
 
 # %% ../../nbs/api/flow/fused.ipynb #ace90a0c
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -673,7 +673,8 @@ def take_steps(
                 units[i, e], inverse_units[i, e] = spread, 1 / spread
         for i in range(rows):
             store_lanes(basis, i, load_lanes(d.velocity, i) * load_lanes(inverse_units, i))
-        used, goal = np.intp(0), 0.0  # a literal 0 would have the kernels that take it compiled twice
+        used: Any = np.intp(0)  # a literal 0 would have the kernels that take it compiled twice
+        goal = 0.0
         while True:
             left = _extend(room, used)
             goal = goal if used else room.tolerance * left
