@@ -300,8 +300,8 @@ def test_no_process_outlives_it(cycle, number):
     assert soon(lambda: len(hanging()) == 2)
     assert "Another vfp cycle" in cycle(status=2)[1]
     os.kill(child, number)
+    assert soon(lambda: all(map(is_gone, [child, *hanging()])))
     os.waitpid(child, 0)
-    assert soon(lambda: all(map(is_gone, hanging())))
 
 
 def test_on_a_cluster_it_gives_the_same_and_stops_with_its_client(cycle):
@@ -449,6 +449,9 @@ def test_check_runs_one_member_and_changes_nothing(cycle):
     assert "the solver diverged" in cycle("--check", status=2)[1]
     order(0, 6, "nan")
     assert "NaN" in cycle("--check", status=2)[1]
+    run_file(**{"variables.xx": {"bounds": [0, 1]}})
+    assert "Did you mean x?" in cycle("--check", status=2)[1]
+    run_file()
     pd.read_csv("obs.csv").assign(variable=["x"] * 5 + ["z"]).to_csv("obs.csv", index=False)
     assert "'z'" in cycle("--check", status=2)[1]
 
@@ -495,7 +498,6 @@ def test_check_runs_one_member_and_changes_nothing(cycle):
         ({"observations": {"files": ["none.csv"]}}, "nothing matches"),
         ({"observations": {"files": [{"pth": "obs.csv"}]}}, "Did you mean path?"),
         ({"variables.x": {"bound": [0, 1]}}, "bounds"),
-        ({"variables.xx": {"bounds": [0, 1]}}, "xx"),
     ],
 )
 def test_a_mistake_is_named_before_anything_is_run(cycle, changes, message):

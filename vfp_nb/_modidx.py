@@ -918,6 +918,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                      'vfp_nb.core.signals.Hold.receive': ('api/core/signals.html#hold.receive', 'vfp_nb/core/signals.py'),
                                      'vfp_nb.core.signals._handling': ('api/core/signals.html#_handling', 'vfp_nb/core/signals.py'),
                                      'vfp_nb.core.signals.holding': ('api/core/signals.html#holding', 'vfp_nb/core/signals.py'),
+                                     'vfp_nb.core.signals.insisting': ('api/core/signals.html#insisting', 'vfp_nb/core/signals.py'),
                                      'vfp_nb.core.signals.terminable': ('api/core/signals.html#terminable', 'vfp_nb/core/signals.py')},
             'vfp_nb.core.spelling': {'vfp_nb.core.spelling.nearest': ('api/core/spelling.html#nearest', 'vfp_nb/core/spelling.py')},
             'vfp_nb.core.validation': { 'vfp_nb.core.validation._as_date': ( 'api/core/validation.html#_as_date',

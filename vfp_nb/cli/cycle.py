@@ -25,7 +25,7 @@ from .plan import Plan
 from .run_folder import Record, RunFolder
 from .run_table import draw_table, figures_of, line_of, write_table
 from ..core.files import sync
-from ..core.signals import terminable
+from ..core.signals import insisting, terminable
 from ..cycling.loop import cycle_through
 from ..grids.doubts import doubt, doubts
 from ..programs.ensemble import Blends, Forecasts
@@ -218,7 +218,7 @@ def run(plan: Plan, executor: Executor | None, warner: Warner, accepting: bool) 
     """Carry out `vfp cycle`."""
     folder = RunFolder(plan.output, plan.schedule)
     cycles = plan.schedule.cycles
-    with terminable(), folder.held():
+    with terminable(), insisting() as heed, folder.held():
         with warner.listening():
             state, changed = folder.open(plan.members, plan.settings, plan.arguments.fill, accepting)
             warn_of_late_rows(plan, folder)
@@ -228,7 +228,9 @@ def run(plan: Plan, executor: Executor | None, warner: Warner, accepting: bool) 
         say(str(plan))
         if done:
             say(f"finished before: {counted(done, 'cycle')}, up to {folder.records[-1]['time']}")
-        stages = _Stages(plan, folder, executor, warner, changed)
+        stages = _Stages(
+            replace(plan, model=replace(plan.model, heed=heed)), folder, executor, warner, changed
+        )
         cycle_through(stages, iter(range(done + 1, cycles + 1)), cycles, progress=False)
     replaced = sum(len(record["replaced"]) for record in folder.records)
     shown = Path(plan.file.path.parent, plan.file.get("cycle", "output", "run"))

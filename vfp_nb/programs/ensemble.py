@@ -8,7 +8,7 @@ import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +23,9 @@ from .launch import Launch, copy_writable, filled, matching
 from .restarts import Restart, faults, same_bytes, summarized
 
 # %% ../../nbs/api/programs/ensemble.ipynb #bedc4cd7
+_PAUSE = 0.5  # seconds; a signal that reaches another thread is seen no later
+
+
 def members_in(patterns: Sequence[str], here: Path, where: str) -> dict[str, Path]:
     """The members by their names, which keep as much of their folders as tells them apart."""
     paths = [path for pattern in patterns for path in matching(pattern, here, where)]
@@ -67,7 +70,8 @@ class Forecasting:
     unchecked: Sequence[str] = ()
     fill: Sequence[float] = ()
     history: str | None = None  # a pattern for the files in which a run writes other times
-    tell: Callable[[str], object] = field(default=lambda _: None)  # gets a line on each failure
+    tell: Callable[[str], object] = lambda _: None  # gets a line on each failure
+    heed: Callable[[], object] = lambda: None  # is called while waiting, and may raise
 
     def attempt(self, k: int, source: Path, folder: Path, values: Mapping[str, object]) -> Attempt:
         """The run of member `k` from the restart `source`."""
@@ -97,7 +101,8 @@ class Forecasting:
             running: dict[Future[str], int] = {submit(one): k for k, one in enumerate(attempts)}
             while running:
                 failed = {}
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                self.heed()
+                for future in wait(running, _PAUSE, FIRST_COMPLETED).done:
                     k = running.pop(future)
                     if cause := future.result() or self._read(k, found):
                         failed[k] = cause

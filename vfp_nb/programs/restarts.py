@@ -177,7 +177,7 @@ def _blown(name: str, now: Mapping[int, Summary], first: Sequence[Summary]) -> I
         huge = max(_HUGE, 1e6 * np.abs(before).max()) if len(before) else np.inf
     for k, own, size in zip(now, ends, sizes):
         if size >= limit or np.abs(own).max() > huge:
-            yield k, f"blew up: {name} reaches {own[np.abs(own - centre).argmax()]:.3g}"
+            yield k, f"blew up: {name} reaches {own[np.abs(own).argmax()]:.3g}"
 
 
 def faults(
