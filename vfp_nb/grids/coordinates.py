@@ -52,6 +52,7 @@ _NAMED = {
     )
     for role, stem, nemo in (("lat", "lats?|latitude", "gphi"), ("lon", "lons?|long|longitude", "glam"))
 }
+_PLAIN = {"lat": "y", "lon": "x"}  # on a plane, y and x take the parts of latitude and longitude
 _TELLING = ("standard_name", "units", "axis", "positive", "_CoordinateAxisType", "cartesian_axis")
 
 
@@ -86,8 +87,8 @@ def in_degrees(name: str, variable: "Variable") -> "Variable":
 # %% ../../nbs/api/grids/coordinates.ipynb #74f57a34
 def _check_named(named: Mapping[str, list[str]], known: Mapping[str, "Variable"]) -> None:
     for role, names in named.items():
-        if role not in ("lat", "lon", "level", "time"):
-            raise ValueError(f"Unknown coordinate {role!r}; expected lat, lon, level or time.")
+        if role not in ("lat", "lon", "x", "y", "level", "time"):
+            raise ValueError(f"Unknown coordinate {role!r}; expected lat, lon, x, y, level or time.")
         if absent := [one for name in names for one in name.split("+") if one not in known]:
             raise ValueError(f"There is no variable {absent[0]!r} to serve as {role}. See vfp inspect.")
         texts = [one for name in names for one in name.split("+") if known[one].dtype.kind not in "fiu"]
@@ -103,13 +104,18 @@ class Catalog:
     """The variables of a dataset that can place others."""
 
     def __init__(
-        self, dataset: "Dataset", member_dim: str | None = None, named: Mapping[str, str] | None = None
+        self,
+        dataset: "Dataset",
+        member_dim: str | None = None,
+        named: Mapping[str, str] | None = None,
+        plain: bool = False,  # whether positions are x and y
     ) -> None:
         self.dataset, self.member_dim = dataset, member_dim
         self.variables = completed({str(name): one for name, one in dataset.variables.items()})
         self._memory: dict[Hashable, object] = {}
         self.named = {role: names.split(",") for role, names in (named or {}).items()}
         _check_named(self.named, self.variables)
+        self.plain = plain or bool({"x", "y"} & set(self.named))
 
     @lazy
     def roles(self) -> dict[str, set[str]]:
@@ -200,8 +206,23 @@ class Catalog:
         return any(not variable.isel({dim: 0}).equals(variable.isel({dim: k})) for k in others)
 
     def places(self, role: str) -> list[str]:
-        """All variables that could be a "lat", or a "lon"."""
+        """All variables that could be a "lat", or a "lon". On a plane they are its y, or its x."""
+        if self.plain:
+            return self.named.get(axis := _PLAIN[role]) or self.remembered(axis, partial(self._axes, axis))
         return self.named.get(role) or self.remembered(role, partial(self._places, role))
+
+    def _axes(self, axis: str) -> list[str]:
+        return [
+            name
+            for name, one in self.variables.items()
+            if one.dtype.kind in "fiu"
+            and (
+                name in self.roles[axis]
+                or self.attribute(name, "standard_name") == f"projection_{axis}_coordinate"
+                or re.fullmatch(rf"{axis}(_?(rho|psi|cell|edge|vertex|[tuvchqgf]))?", name.lower())
+            )
+            and not self.differs(name)  # such as the state of a model of Lorenz
+        ]
 
     def _places(self, role: str) -> list[str]:
         return [

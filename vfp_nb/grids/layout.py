@@ -297,10 +297,15 @@ class Field:
     @lazy
     def horizontal(self) -> Horizontal:
         clock = self._clock[0] if isinstance(self._clock, tuple) else ()
+        if refusal := self.catalog.attribute(self.name, "vfp_unmatched"):
+            raise ValueError(refusal)
+        if guess := self.catalog.attribute(self.name, "vfp_guessed"):
+            doubt(guess)
         if (found := horizontal_of(self.catalog, self.name, clock, self.is_vector)) is None:
             raise ValueError(
                 f"{self.name} has no latitude and longitude. Name them with --coordinate lat=NAME "
-                "--coordinate lon=NAME, or leave it out with --variable. If its x and y are on a map, "
+                "--coordinate lon=NAME, give a file of them with --grid, or leave it out with --variable. "
+                "If its x and y are on a map, "
                 "give it a grid_mapping, or an attribute crs with the map's WKT, PROJ string or EPSG:NUMBER."
             )
         return found
@@ -433,9 +438,16 @@ def _land(field: Field, asked: str | None) -> Land | None:
         return None
 
     masks = {name: field.spread_out(catalog.read(name)) for name in filter(fits, catalog.masks)}
-    return land_of(
-        masks, field.sample, [one for one in masks if catalog.attribute(one, "vfp_role") == "sea_mask"]
-    )
+    ocean = [one for one in masks if catalog.attribute(one, "vfp_role") == "sea_mask"]
+    return land_of(masks, field.sample, ocean) or _gaps_of_namesake(field)
+
+
+def _gaps_of_namesake(field: Field) -> Land | None:
+    """The points at which the grid file's variable of the same name is missing."""
+    if not (name := field.catalog.attribute(field.name, "vfp_namesake")):
+        return None
+    gaps = field.catalog.read(name).isnull()
+    return Land(name, field.spread_out(gaps)) if gaps.any() and not gaps.all() else None
 
 # %% ../../nbs/api/grids/layout.ipynb #9b985ccd
 _CATEGORIES = re.compile(
@@ -461,14 +473,19 @@ class Layout:
         member_dim: str | None = None,  # None for a file of one member
         coordinates: Mapping[str, str] | None = None,
         mask: str | None = None,
+        plain: bool = False,  # whether positions are x and y
     ) -> None:
-        catalog, self.member_dim = Catalog(dataset, member_dim, coordinates), member_dim
+        catalog, self.member_dim = Catalog(dataset, member_dim, coordinates, plain), member_dim
+        self.plain = catalog.plain
+        paths = {name: catalog.attribute(name, "vfp_path") for name in catalog.variables}
+        self.aliases = {path: name for name, path in paths.items() if path}  # such as core/temp for temp
         self.dataset, self.variables_by_name = dataset, catalog.variables
         self.members = dataset.sizes[member_dim] if member_dim else 1
         usable = [
             name
             for name, one in catalog.variables.items()
             if name in dataset.data_vars
+            and "vfp_of_grid" not in one.attrs
             and (member_dim in one.dims or not member_dim)
             and one.dtype.kind in "fiu"
         ]
@@ -480,7 +497,8 @@ class Layout:
         amounts = [name for name in usable if name not in categories] or usable
         default = [name for name in amounts if catalog.variables[name].dtype.kind == "f" and name not in grid]
         default = default or amounts
-        names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or default))
+        asked = [variables] if isinstance(variables, str) else variables or default
+        names = list(dict.fromkeys(self.aliases.get(name, name) for name in asked))
         if wrong := [name for name in names if name not in usable] + ["any"] * (not names):
             raise ValueError(
                 f"Found no variable {wrong[0]!r} with members; those that have them are: "

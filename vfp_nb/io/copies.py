@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
+from ..grids.dimensions import is_nameless
 
 from ..core.resources import check_disk
 from ..core.runtime import require
@@ -67,6 +68,16 @@ def _naming_a_full_disk(copy: Path) -> Iterator[None]:
         raise
 
 
+def _is_plain_hdf5(copy: Path) -> bool:
+    """Whether a file has dimensions with no names, to which the netCDF library would add variables."""
+
+    def nameless(group: Any) -> bool:
+        return any(map(is_nameless, group.dimensions)) or any(map(nameless, group.groups.values()))
+
+    with warnings.catch_warnings(action="ignore"), require("netCDF4", "io").Dataset(copy) as file:
+        return nameless(file)
+
+
 def _is_editable(copy: Path) -> bool:
     try:
         require("netCDF4", "io").Dataset(copy, "r+").close()
@@ -83,7 +94,7 @@ def copied(source: Path, draft: Path) -> Iterator[Path]:
     if (root := zarr_root(source)) is None:
         shutil.copyfile(source, draft)
         with _naming_a_full_disk(draft):
-            if not _is_editable(draft):
+            if not _is_plain_hdf5(draft) and not _is_editable(draft):
                 draft.unlink()
                 rewrite(source, draft)
         yield draft
@@ -112,15 +123,28 @@ class _NetCDF:
     file: Any
 
     def array(self, name: str) -> Any:
-        self.file.variables[name].set_auto_maskandscale(False)
-        return self.file.variables[name]
+        self.file[name].set_auto_maskandscale(False)
+        return self.file[name]
 
     def annotate(self, name: str, attributes: Mapping[str, object]) -> None:
-        owner = self.file.variables[name] if name else self.file
+        owner = self.file[name] if name else self.file
         for key in [key for key in owner.ncattrs() if key in attributes and attributes[key] is None]:
             owner.delncattr(key)
         if given := {key: value for key, value in attributes.items() if value is not None}:
             owner.setncatts(given)  # which rewrites a classic file's header, even for none
+
+
+@dataclass(frozen=True)
+class _HDF5:
+    file: Any
+
+    def array(self, name: str) -> Any:
+        return self.file[name]
+
+    def annotate(self, name: str, attributes: Mapping[str, object]) -> None:
+        attrs = self.file[name or "/"].attrs
+        for key, value in attributes.items():
+            attrs.pop(key, None) if value is None else attrs.update({key: value})
 
 
 @dataclass(frozen=True)
@@ -138,8 +162,12 @@ class _Zarr:
 # %% ../../nbs/api/io/copies.ipynb #5539c6f8
 @contextmanager
 def _editing_netcdf(copy: Path) -> Iterator[Editor]:
-    with _naming_a_full_disk(copy), require("netCDF4", "io").Dataset(copy, "r+") as file:
-        yield _NetCDF(file)
+    if _is_plain_hdf5(copy):
+        with _naming_a_full_disk(copy), require("h5py", "io").File(copy, "r+") as file:
+            yield _HDF5(file)
+    else:
+        with _naming_a_full_disk(copy), require("netCDF4", "io").Dataset(copy, "r+") as file:
+            yield _NetCDF(file)
 
 
 @contextmanager

@@ -5,7 +5,8 @@ __all__ = ['written_chunks', 'write_draft']
 
 # %% ../../nbs/api/io/writing.ipynb #3681eddd
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from functools import partial, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -120,22 +121,34 @@ class _Replacement:
         return {"checksum": fms_checksum(self._numbers(editor))} if self._summed else {}
 
 # %% ../../nbs/api/io/writing.ipynb #c656cb9b
+def _variables(path: Path, names: Iterable[str], stack: ExitStack) -> dict[str, "Variable"]:
+    """Some variables of a file, named with their groups."""
+    places = {name: name.rpartition("/") for name in names}
+    groups = {
+        group: stack.enter_context(open_store(path, group or None, cache=False))
+        for group in {group for group, _, _ in places.values()}
+    }
+    return {name: groups[group].variables[own] for name, (group, _, own) in places.items()}
+
+
 def write_draft(
     source: Path, draft: Path, fields: Mapping[str, "Array | Variable"], attributes: Mapping[str, object]
 ) -> list[str]:
     """Make `draft` a copy of `source` with these fields. Returns those that lost their `checksum`."""
-    with open_store(source, cache=False) as prior, copied(source, draft) as copy:
-        replacements = [_Replacement(name, prior.variables[name], new) for name, new in fields.items()]
+    with open_store(source, cache=False) as prior, ExitStack() as stack, copied(source, draft) as copy:
+        old = _variables(source, fields, stack)
+        replacements = [_Replacement(name, old[name], new) for name, new in fields.items()]
         with editing(copy) as editor:
             for one in replacements:
                 one.write(editor)
             editor.annotate("", stale(prior.attrs) | dict(attributes))
 
         changes = {}
-        with open_store(copy, cache=False) as written:
+        with ExitStack() as reading:
+            written = _variables(copy, fields, reading)
             for one in replacements:
-                one.check(written.variables[one.name])
-                changes[one.name] = one.descriptions(written.variables[one.name])
+                one.check(written[one.name])
+                changes[one.name] = one.descriptions(written[one.name])
 
         if any(changes.values()):
             with editing(copy) as editor:
