@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .flags import listed, pairs
-from .inputs import ensemble_in, named_coordinates, observations_in
-from .limits import check_limits
+from .inputs import named_coordinates, observations_in, prior_in
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
@@ -27,9 +26,9 @@ from ..grids.levels import Scale
 from ..grids.missing import refuse_fills
 from ..grids.statistics import FieldStatistics
 from ..io.matching import Rows
-from ..io.netcdf import open_netcdf
+from ..io.members import open_member
 from ..io.selection import drop_repeats
-from ..io.stores import is_netcdf, open_groups, zarr_root
+from ..io.stores import groups_in, is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.asked import SYNONYMS
 from ..tables.habits import network_of
@@ -197,15 +196,24 @@ def _is_prior(path: Path, paths: Sequence[Path], arguments: argparse.Namespace) 
         if arguments.member_dim in root.dims or member_dimension(root):
             return True, ""
         only_groups = len(groups) > 1 and not root.variables
+        like_a_prior = arguments.grid or arguments.variable or len(paths) > 1
+        if only_groups and like_a_prior and "ObsValue" not in groups:
+            return not last or len(paths) == 1 or groups_in(path) == groups_in(paths[0]), ""
         if _holds_observations(groups, value) or (last and only_groups):
             return False, ""
-        if not last or (shape := _shape(root)) == "grid":
+        if not last or (arguments.grid and len(paths) == 1) or (shape := _shape(root)) == "grid":
             return True, ""
     if len(paths) > 1:
         return _variables(path) == _variables(paths[0]), ""
     if not arguments.variable and (shape == "samples" or arguments.position):
         return False, "Taken as observations by its positions. For a prior, pass --variable NAME."
     return True, "Taken as a prior, as nothing marks it as observations. If it is, pass --column value=NAME."
+
+
+def _holds_members(path: Path, arguments: argparse.Namespace) -> bool:
+    with ExitStack() as stack:
+        dataset = open_member([path], stack, groups=False).dataset
+        return dataset.sizes.get(arguments.member_dim or member_dimension(dataset), 1) > 1
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -217,18 +225,20 @@ def run(arguments: argparse.Namespace) -> None:
         priors += [path] if is_prior else []
         if note:
             print(note)
-    with ExitStack() as stack:
-        datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
-        whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)
-        for own in [slice(k, k + 1) for k in range(len(priors))] if whole else [slice(None)] * bool(priors):
-            check_limits(datasets[own], priors[own], arguments)
-            prior, dimension = ensemble_in(datasets[own], priors[own], arguments.member_dim)
-            if dimension and dimension not in prior.dims:
-                raise ValueError(f"{priors[own][0]} has no dimension {dimension}. Correct --member-dim.")
+    whole = any(_holds_members(path, arguments) for path in priors)
+    for own in [[path] for path in priors] if whole else [priors] * bool(priors):
+        with ExitStack() as stack:
+            prior = prior_in(own, arguments, stack)
+            if (dimension := prior.member_dim) and dimension not in prior.dataset.dims:
+                raise ValueError(f"{own[0]} has no dimension {dimension}. Correct --member-dim.")
             layout = Layout(
-                prior, listed(arguments.variable), dimension, named_coordinates(arguments), arguments.mask
+                prior.dataset,
+                listed(arguments.variable),
+                dimension,
+                named_coordinates(arguments),
+                arguments.mask,
             )
-            print(f"{priors[own][0]}{f' to {priors[own][-1]}' * (len(priors[own]) > 1)}: a prior")
+            print(f"{own[0]}{f' to {own[-1]}' * (len(own) > 1)}: a prior")
             print(*describe_prior(layout, arguments.fill), sep="\n")
     for path in paths:
         if path not in priors:

@@ -4,19 +4,16 @@
 __all__ = ['check_limits']
 
 # %% ../../nbs/api/cli/limits.ipynb #7c2180fb
-import argparse
 import math
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .flags import listed
-from .inputs import named_coordinates
 from ..core.resources import check_memory, in_words, memory
-from ..grids.coordinates import Catalog, member_dimension
+from ..grids.coordinates import Catalog, member_dimension, named_among
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -52,15 +49,16 @@ def _check_room(size: int, folders: Sequence[Path]) -> None:
 def check_limits(
     datasets: Sequence["Dataset"],
     paths: Sequence[Path],
-    arguments: argparse.Namespace,
+    asked: Sequence[str],  # the variables, if any are named
+    member_dim: str | None,
+    named: Mapping[str, str],  # the coordinates
     output: Path | None = None,  # the folder; without it, the disks of the prior and of this folder count
 ) -> None:
     """Refuse a prior, in one file or in one for each member, whose sizes alone rule out an analysis."""
     first = datasets[0]
-    dimension = arguments.member_dim or member_dimension(first)
-    catalog = Catalog(first, dimension, named_coordinates(arguments))
+    dimension = member_dim or member_dimension(first)
+    catalog = Catalog(first, dimension, named_among(first, named))
     places = {*catalog.places("lat"), *catalog.places("lon")}
-    asked = listed(arguments.variable)
     fields = {
         name: one
         for name, one in catalog.variables.items()

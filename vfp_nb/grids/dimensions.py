@@ -120,9 +120,9 @@ class GridDimensions:
             )
         return Match(
             {},
-            f"{name} has {shape}, and the grid's {' and '.join(sorted(rivals - {''}))} cannot be matched with "
-            f"{' and '.join(unsure)} by length alone. Give the dimensions the same names in both files, or "
-            "choose with --coordinate lat=NAME --coordinate lon=NAME.",
+            f"{name} has {shape}, and the grid's {' and '.join(sorted(rivals - {''}))} cannot be matched "
+            f"with {' and '.join(unsure)} by length alone. Give the dimensions the same names in both files, "
+            "or choose with --coordinate lat=NAME --coordinate lon=NAME.",
         )
 
     def _has_levels(self, dim: str) -> bool:

@@ -273,5 +273,5 @@ def axis_of(dim: str) -> str:
 
 
 def at_edges(dim: str) -> bool:
-    """Whether a dimension is known to run along the edges of cells, even if it is as long as their centres."""
+    """Whether a dimension is known to run along the edges of cells, whatever its length."""
     return dim in _CENTRES

@@ -9,19 +9,19 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from ..grids.dimensions import GridDimensions, direction_of, is_count, is_nameless, planes_of
-from ..grids.supergrid import Supergrid, supergrid_of
-from .halos import surrounded
-from .members import TILE
 
 from ..core.ensemble import Array
 from ..core.runtime import require
 from ..core.validation import count
 from ..grids.blocks import Block, Shape, chunks_of, with_dims
-from ..grids.coordinates import Catalog, member_dimension
+from ..grids.coordinates import Catalog, member_dimension, named_among
+from ..grids.dimensions import GridDimensions, direction_of, is_count, is_nameless, planes_of
 from ..grids.doubts import doubt
 from ..grids.missing import RANGES, unpacked
+from ..grids.supergrid import Supergrid, supergrid_of
+from .halos import surrounded
 from .lazy import read_block, stacked, unread
+from .members import TILE
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -134,11 +134,7 @@ def _timeless(grid: "Dataset") -> "Dataset":
 
 def _placing(dataset: "Dataset", member_dim: str | None, named: Mapping[str, str]) -> Catalog:
     """A catalog with those of the named coordinates that it has: on the globe, or else on a plane."""
-    own = {
-        role: ",".join(names)
-        for role, text in named.items()
-        if (names := [one for one in text.split(",") if set(one.split("+")) <= set(dataset.variables)])
-    }
+    own = named_among(dataset, named)
     catalog = Catalog(dataset, member_dim, own)
     return catalog if planes_of(catalog) else Catalog(dataset, member_dim, own, plain=True)
 
@@ -317,8 +313,8 @@ class Assembly:
                 )
                 inside = " inside its halo" * bool(widths.get(str(dim)))
                 raise ValueError(
-                    f"The prior has {sizes[dim]} points along {dim}{inside}, and the grid's {name} has {size}. "
-                    f"Check that --grid is the prior's own.{hint}"
+                    f"The prior has {sizes[dim]} points along {dim}{inside}, and the grid's {name} has "
+                    f"{size}. Check that --grid is the prior's own.{hint}"
                 )
         return own
 

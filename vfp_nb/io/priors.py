@@ -11,11 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from .assembly import Assembly, Halo
-from .members import Member, files_in, is_folder, open_member, tile_of
-
 from ..grids.coordinates import member_dimension
 from ..grids.doubts import doubt
+from .assembly import Assembly, Halo
+from .members import Member, files_in, is_folder, open_member, tile_of
 from .netcdf import join_members
 from .stores import groups_in, open_store
 from .writing import write_draft
@@ -43,6 +42,7 @@ class Prior:
     """An ensemble, and the files that it came from."""
 
     paths: Sequence[Path]
+    grid: Sequence[Path]
     members: Sequence[Member]
     member_dim: str | None
     assembly: Assembly
@@ -146,4 +146,4 @@ def open_prior(
         dimension = dimension or "member"
         joined = join_members(datasets, list(map(str, paths)), dimension, lazily=True)
     positions = open_grid(grid, stack, members[0].tiles) if grid else None
-    return Prior(paths, members, dimension, Assembly(joined, dimension, positions, halo, coordinates))
+    return Prior(paths, grid, members, dimension, Assembly(joined, dimension, positions, halo, coordinates))
