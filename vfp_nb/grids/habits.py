@@ -233,6 +233,8 @@ _RESTARTS = [
     Habit(
         _VEROS, "time|K_diss_v|d(Hd|temp|salt|u|v|psin?|tke|eke|E_iw)", beside=_VEROS_CORE, adds=_BOOKKEEPING
     ),
+    # Its first step carries the tracers with the stored currents, which must have no divergence.
+    Habit(_VEROS, "u|v|w|psi|tke|eke|E_iw", beside=_VEROS_CORE, adds={"vfp_on_request": "yes"}),
     *(
         Habit("team-ocean/veros: veros/diagnostics", beside=counters, adds=_BOOKKEEPING)
         for counters in ("average_nitts", "nitts k_m", "nitts vsf_depth", "tempm1 vtemp1")

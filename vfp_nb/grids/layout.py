@@ -496,6 +496,7 @@ class Layout:
         categories = {name for name in usable if _holds_categories(catalog, name)}
         amounts = [name for name in usable if name not in categories] or usable
         default = [name for name in amounts if catalog.variables[name].dtype.kind == "f" and name not in grid]
+        default = [name for name in default if not catalog.attribute(name, "vfp_on_request")] or default
         default = default or amounts
         asked = [variables] if isinstance(variables, str) else variables or default
         names = list(dict.fromkeys(self.aliases.get(name, name) for name in asked))
