@@ -40,7 +40,7 @@ def direction_of(catalog: Catalog, dim: str) -> str:
 def planes_of(catalog: Catalog) -> list[tuple[str, ...]]:
     """The dimensions of each pair of positions, with those of y first."""
     lats, lons = ([catalog.extent(name) for name in catalog.places(role)] for role in ("lat", "lon"))
-    pairs = product(lats or [[]] * catalog.plain, lons)
+    pairs = product(lats or [[]] * bool(catalog.plane), lons)
     found = [
         tuple(dict.fromkeys(lat + lon)) for lat, lon in pairs if lat == lon or max(len(lat), len(lon)) < 2
     ]

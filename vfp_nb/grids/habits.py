@@ -45,6 +45,7 @@ _WRF_OUTPUT = "xarray-contrib/xwrf-data: data/mercator_sample.nc"
 _WRF_IN_DART = "NCAR/DART: models/wrf/model_mod.f90"
 _MPAS = "NCAR/DART: models/mpas_atm/readme.rst and model_mod.f90"
 _ICON_OUTPUT = "ESMValGroup/ESMValCore: tests/integration/cmor/_fixes/test_data/icon_atm_3d.nc"
+_FV3_LAND = "ufs-community/UFS_UTILS: sorc/chgres_cube.fd/write_data.F90"
 _NAME_THEM = "Name a field of true ones with --coordinate level=NAME."
 _CATEGORY = {"vfp_role": "category"}
 
@@ -92,7 +93,7 @@ _AIR = [
     Habit(
         "the headers of WRF's output", says={"description": "(LAND USE|DOMINANT .*) CATEGORY"}, adds=_CATEGORY
     ),
-    Habit("ufs-community/UFS_UTILS: sorc/chgres_cube.fd/write_data.F90", "slmsk|vtype|stype", adds=_CATEGORY),
+    Habit(_FV3_LAND, "slmsk|vtype|stype", adds=_CATEGORY),
     Habit(_MPAS, "(?i)xland", adds=_CATEGORY),
     Habit(_MPAS, "xtime", adds={"vfp_role": "time"}),
     Habit(_MPAS, "l(at|on)(Cell|Edge|Vertex)", adds={"units": "radians"}),
@@ -173,7 +174,7 @@ _SEA = [
         says={"long_name": ". point nominal latitude"},
         adds=_NOMINAL,
     ),
-    Habit(_MOM6_NAMES, along="Layer|zl", beside="h", adds={"vfp_thickness": "h"}),
+    Habit(_MOM6_NAMES, along="Layer|zl|Interface|zi", beside="h", adds={"vfp_thickness": "h"}),
     Habit(_MOM6_NAMES, "Temp", along="Layer", adds={"standard_name": "sea_water_potential_temperature"}),
     Habit(_MOM6_NAMES, "u", along="lonq", adds={"standard_name": "sea_water_x_velocity"}),
     Habit(_MOM6_NAMES, "v", along="latq", adds={"standard_name": "sea_water_y_velocity"}),
@@ -202,7 +203,8 @@ _SEA = [
 _VEROS = "team-ocean/veros: veros/variables.py and veros/restart.py"
 _VEROS_CORE = "tau taup1 taum1"
 _BOOKKEEPING = {"vfp_role": "bookkeeping"}
-_FMS_GRID = "NOAA-GFDL/FRE-NCtools: src/make-hgrid/make_hgrid.c"
+_FMS_GRID = "NOAA-GFDL/MOM6: src/initialization/MOM_grid_initialize.F90"
+_FV3 = "NOAA-GFDL/GFDL_atmos_cubed_sphere: tools/fv_io.F90"
 _FV3_GRID = "NOAA-GFDL/GFDL_atmos_cubed_sphere: tools/fv_diagnostics.F90"
 
 _RESTARTS = [
@@ -239,6 +241,22 @@ _RESTARTS = [
         Habit("team-ocean/veros: veros/diagnostics", beside=counters, adds=_BOOKKEEPING)
         for counters in ("average_nitts", "nitts k_m", "nitts vsf_depth", "tempm1 vtemp1")
     ),
+    Habit(_FV3, along=r"zaxis_\d", beside="delp", adds={"vfp_thickness": "delp", "vfp_surface": "highest"}),
+    Habit(_FV3, "delp", along=r"zaxis_\d", adds={"units": "Pa", "vfp_top": "ak"}),
+    *(
+        Habit(_FV3, names, along=r"zaxis_\d", beside="delp", adds={"standard_name": meaning, "units": units})
+        for names, meaning, units in (
+            ("T", "air_temperature", "K"),
+            ("u", "x_wind", "m s-1"),
+            ("v", "y_wind", "m s-1"),
+            ("ua", "eastward_wind", "m s-1"),
+            ("va", "northward_wind", "m s-1"),
+            ("sphum", "specific_humidity", "kg kg-1"),
+        )
+    ),
+    Habit(_FV3_LAND, "stc|smc|slc", along=r"zaxis_\d.*", adds={"vfp_layers": "soil"}),
+    Habit(_FV3_LAND, "tiice", along=r"zaxis_\d.*", adds={"vfp_layers": "ice"}),
+    Habit(_FV3_LAND, "slope|srflag", along=r"xaxis_\d", adds=_CATEGORY),
     Habit(_FMS_GRID, "x|y", along="nxp", beside="x y", adds={"vfp_role": "supergrid"}),
     Habit(_FV3_GRID, "grid_l(at|on)", along="grid_x", adds={"vfp_role": "corners"}),
     Habit(_FV3_GRID, "grid_l(at|on)t", along="grid_xt", adds={"vfp_role": "centres"}),

@@ -18,7 +18,8 @@ from ..core.ensemble import Array
 from ..core.resources import check_memory
 from ..core.runtime import lazy, require
 from .blocks import Block, compact, cut, of_all_members, read_members, small_blocks
-from .coordinates import Catalog, time_bounds_of, times_of
+from .coordinates import Catalog, Plane, time_bounds_of, times_of
+from .dimensions import direction_of
 from .doubts import doubt
 from .formulas import by_formula
 from .habits import axis_of
@@ -35,6 +36,7 @@ from vfp_nb.grids.levels import (
     with_true_sign,
 )
 from .missing import Land, Storage, land_of, with_gaps
+from .planes import on_plane
 from .times import Times, is_time
 from .units import conversion, unit_text
 
@@ -242,6 +244,8 @@ def levels_for(vertical: Vertical, scale: Scale) -> Levels:
 # %% ../../nbs/api/grids/layout.ipynb #206ceb37
 def _vertical(catalog: Catalog, name: str, taken: Sequence[str]) -> Vertical | None:
     left = [dim for dim in catalog.extent(name) if dim not in taken]
+    if len(left) > 1:  # such as the layers in each category of sea ice
+        left = [dim for dim in left if direction_of(catalog, dim) != "category"] or left
     if len(left) > 1:
         raise ValueError(
             f"{name} varies along {' and '.join(left)}, and only one can be its vertical. "
@@ -301,6 +305,8 @@ class Field:
             raise ValueError(refusal)
         if guess := self.catalog.attribute(self.name, "vfp_guessed"):
             doubt(guess)
+        if self.catalog.plane:
+            return on_plane(self.catalog, self.name, self.catalog.plane)
         if (found := horizontal_of(self.catalog, self.name, clock, self.is_vector)) is None:
             raise ValueError(
                 f"{self.name} has no latitude and longitude. Name them with --coordinate lat=NAME "
@@ -473,10 +479,10 @@ class Layout:
         member_dim: str | None = None,  # None for a file of one member
         coordinates: Mapping[str, str] | None = None,
         mask: str | None = None,
-        plain: bool = False,  # whether positions are x and y
+        plane: Plane | None = None,
     ) -> None:
-        catalog, self.member_dim = Catalog(dataset, member_dim, coordinates, plain), member_dim
-        self.plain = catalog.plain
+        catalog, self.member_dim = Catalog(dataset, member_dim, coordinates, plane), member_dim
+        self.plane = catalog.plane
         paths = {name: catalog.attribute(name, "vfp_path") for name in catalog.variables}
         self.aliases = {path: name for name, path in paths.items() if path}  # such as core/temp for temp
         self.dataset, self.variables_by_name = dataset, catalog.variables

@@ -49,7 +49,8 @@ def _in_time(field: Field, dates: Array | None, count: int) -> tuple[str, Stenci
 
 def _in_plane(field: Field, lat: Array, lon: Array, when: Stencil) -> Stencil:
     """Stencils of shape (observations, times, corners)."""
-    lat = np.where((np.abs(lat) <= 90) & np.isfinite(lon), lat, np.nan)
+    possible = np.isfinite(lat) if field.catalog.plane else np.abs(lat) <= 90
+    lat = np.where(possible & np.isfinite(lon), lat, np.nan)
     lon = np.where(np.isnan(lat), np.nan, lon)
     if not field.horizontal.moves:
         nodes, shares = field.horizontal.surface(0).stencil(lat, lon)
@@ -69,6 +70,12 @@ def stencil_of(
     name_unused(field)
     count, vertical, dims = len(lat), field.vertical, field.horizontal.dims
     clock, when = _in_time(field, dates, count)
+    placing = {*dims, clock, vertical and vertical.dim}
+    if others := [dim for dim in field.catalog.extent(field.name) if dim not in placing]:
+        raise ValueError(
+            f"{field.name} varies along {others[0]} as well as its levels, so a row cannot say which value "
+            "it observes. Observe another variable; this one is still analysed."
+        )
     plane = _in_plane(field, lat, lon, when)
     corners = (count, plane.nodes.shape[1] * plane.nodes.shape[2])
     shares = (plane.shares * when.shares[:, :, None]).reshape(corners)

@@ -13,6 +13,7 @@ import numpy as np
 from ..core.ensemble import Array
 from ..core.runtime import lazy
 from .blocks import compact
+from .dimensions import direction_of
 from .doubts import doubt
 from .habits import axis_of
 from .interpolation import unit_vectors
@@ -24,16 +25,25 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/api/grids/vertical.ipynb #96a00ddf
 def _in_soil(vertical: Vertical) -> bool:
+    """Whether levels are those of the soil, the snow or the ice: thin layers at the surface."""
+    catalog = vertical.catalog
     names = (vertical.dim, *vertical.coordinates)
-    described = [vertical.catalog.attribute(one, "long_name") for one in vertical.coordinates]
-    return bool(re.search("(?i)soil", " ".join([*names, *described])))
+    described = [catalog.attribute(one, "long_name") for one in vertical.coordinates]
+    said = " ".join([*names, *described, catalog.attribute(vertical.owner, "vfp_layers")])
+    return bool(re.search(r"(?i)soil|snow|(\b|_|sea|\bn)ice|\bn[is]lyr\b|\bnk(ice|snow)", said))
+
+
+def _is_category(vertical: Vertical) -> bool:
+    return direction_of(vertical.catalog, vertical.dim) == "category"
 
 
 def _reference(deep: list[tuple[Field, Vertical]], scale: Scale) -> tuple[Field, Vertical]:
     """The first field that meets `scale`, if possible on its side of the surface and not in the soil."""
     below = scale.kind == "depth" or scale.sea_pressure
     met = []
-    for field, vertical in sorted(deep, key=lambda pair: _in_soil(pair[1]) and not below):
+    for field, vertical in sorted(
+        deep, key=lambda pair: (_is_category(pair[1]), _in_soil(pair[1]) and not below)
+    ):
         if levels := levels_meeting(vertical, scale):
             if not scale.kind or scale.kind in COUNTS or bool(levels.downward) == below:
                 return field, vertical
@@ -55,7 +65,8 @@ class VerticalCoordinate:
     def _comparable(self, vertical: Vertical) -> Levels | None:
         """The levels of a field, unless it is to be put at the surface."""
         ours = self.levels
-        if _in_soil(vertical) and not _in_soil(self._vertical) and not ours.downward:
+        thin = _in_soil(vertical) and not _in_soil(self._vertical)
+        if (thin and not ours.downward) or (_is_category(vertical) and vertical.dim != ours.dim):
             return None
         met = levels_meeting(vertical, self.asked)
         own = met or next(iter(vertical.stored), None) or vertical.counting(0)
@@ -68,6 +79,8 @@ class VerticalCoordinate:
         )
         if met and own.scale.reaches(ours.scale) and not other_count:
             return own
+        if thin:
+            return None
         doubt(
             f"{vertical.owner} has {own.scale} along {own.dim}, and {self.reference.name} has {ours.scale} "
             f"along {ours.dim}, so {vertical.owner} is localized as if it lay at the surface. "
@@ -85,6 +98,9 @@ class VerticalCoordinate:
             )
         return level if scale == self.levels.scale else rescaled(level, lat, scale, self.levels.scale)
 
+    def _points(self, lat: Array, lon: Array) -> Array:
+        return np.stack([lat, lon], axis=-1) if self.reference.catalog.plane else unit_vectors(lat, lon)
+
     @lazy
     def _surface(self) -> tuple[Array, "cKDTree | None"]:
         from scipy.spatial import cKDTree
@@ -96,13 +112,13 @@ class VerticalCoordinate:
             return level.values, None
         y, x, z = (one.set_dims(sizes).values.ravel() for one in (plane.lat, plane.lon, level))
         known = np.isfinite(y + x + z)
-        return z[known], cKDTree(unit_vectors(y[known], x[known]))
+        return z[known], cKDTree(self._points(y[known], x[known]))
 
     def surface(self, lat: Array, lon: Array) -> Array:
         """The level of the surface at some places."""
         level, tree = self._surface
         return (
-            np.full(lat.shape, float(level)) if tree is None else level[tree.query(unit_vectors(lat, lon))[1]]
+            np.full(lat.shape, float(level)) if tree is None else level[tree.query(self._points(lat, lon))[1]]
         )
 
     def over(self, field: Field) -> Array:

@@ -14,7 +14,7 @@ from ..core.ensemble import Array
 from ..core.runtime import require
 from ..core.validation import count
 from ..grids.blocks import Block, Shape, chunks_of, with_dims
-from ..grids.coordinates import Catalog, member_dimension, named_among
+from ..grids.coordinates import Catalog, Plane, member_dimension, named_among
 from ..grids.dimensions import GridDimensions, direction_of, is_count, is_nameless, planes_of
 from ..grids.doubts import doubt
 from ..grids.missing import RANGES, unpacked
@@ -136,7 +136,7 @@ def _placing(dataset: "Dataset", member_dim: str | None, named: Mapping[str, str
     """A catalog with those of the named coordinates that it has: on the globe, or else on a plane."""
     own = named_among(dataset, named)
     catalog = Catalog(dataset, member_dim, own)
-    return catalog if planes_of(catalog) else Catalog(dataset, member_dim, own, plain=True)
+    return catalog if planes_of(catalog) else Catalog(dataset, member_dim, own, Plane())
 
 
 def _require_same(name: str, ours: "Variable", theirs: "Variable") -> None:

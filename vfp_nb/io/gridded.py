@@ -16,7 +16,7 @@ from ..core.resources import check_memory
 from ..core.runtime import require
 from ..covariance.localization import Localization
 from ..grids.blocks import read_members
-from ..grids.coordinates import member_dimension
+from ..grids.coordinates import Plane, member_dimension
 from ..grids.layout import Field, Layout
 from ..grids.levels import Scale
 from ..grids.missing import RANGES, Storage, refuse_fills, unpacked
@@ -220,10 +220,11 @@ def layout_of(
     member_dim: str | None,
     coordinates: Mapping[str, str] | None,
     mask: str | None,
+    plane: Plane | None = None,
 ) -> Layout:
     """The layout of a user's ensemble. No values are read."""
     dataset = _as_dataset(data)
-    return Layout(dataset, variables, _members(dataset, member_dim), coordinates, mask)
+    return Layout(dataset, variables, _members(dataset, member_dim), coordinates, mask, plane)
 
 
 def like(given: Any, result: "Dataset", name: str) -> Any:

@@ -1,0 +1,347 @@
+"""Restarts in groups, folders and tiles, with halos and grid files, against the same data in one plain file."""
+
+import json
+from pathlib import Path
+
+import h5py
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import vfp_nb as vfp
+from vfp_nb.cli.main import main
+
+MEMBERS = 4
+LAT = np.arange(5) * 2.0
+LON = np.arange(6) * 2.0 + 10
+ROWS = pd.DataFrame(
+    {"lat": [1.0, 7, 9], "lon": [10.5, 19, 15], "value": 1.0, "error_std": 0.5, "variable": "t"}
+)
+LOCAL = "--radius-km 300"
+ROUTES = pytest.mark.parametrize("route", ["", "--memory 30kB"], ids=["one tile", "by tiles"])
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("out").mkdir()
+    ROWS.to_csv("obs.csv", index=False)
+
+
+def command(line):
+    words = [found for word in line.split() for found in sorted(map(str, Path().glob(word))) or [word]]
+    return main(words)
+
+
+def refused(capsys, line, words):
+    assert command(line) != 0
+    assert words in capsys.readouterr().err
+    assert not list(Path("out").iterdir())
+
+
+@pytest.fixture
+def plain(rng):
+    values = rng.normal(size=(MEMBERS, len(LAT), len(LON)))
+    return xr.Dataset({"t": (("member", "lat", "lon"), values)}, {"lat": LAT, "lon": LON})
+
+
+def analysed(prior, rows=ROWS, **options):
+    return vfp.analyze_dataset(prior, rows, **{"radius_km": 300} | options).dataset
+
+
+def bare(values, dims=("j", "i")):
+    return xr.Dataset({"t": (("member", *dims), np.asarray(values))})
+
+
+# Veros
+
+
+def present(path, name):
+    with h5py.File(path) as file:
+        return file[f"core/{name}"][..., file["core/tau"][()]]
+
+
+def with_halo(values):
+    """Cyclic in x, and closed in y."""
+    return np.pad(np.pad(values, [(2, 2), (0, 0), (0, 0)], "wrap"), [(0, 0), (2, 2), (0, 0)])
+
+
+@pytest.fixture
+def veros(rng):
+    """Restarts at different time levels, a snapshot, and the same ensemble as a plain dataset."""
+    axes = {"xt": LON, "xu": LON + 1, "yt": LAT, "zt": [-100.0, -10]}
+    units = {"x": "degrees_east", "y": "degrees_north", "z": "m"}
+    grid = xr.Dataset(coords={name: (name, one, {"units": units[name[0]]}) for name, one in axes.items()})
+    grid.zt.attrs["positive"] = "up"
+    sea = np.ones((len(LON), len(LAT), 2))
+    sea[1, 2] = sea[3, :, 0] = np.nan
+    shape = (MEMBERS, *sea.shape)
+    prior = grid.assign(
+        temp=(("member", "xt", "yt", "zt"), sea * rng.normal(size=shape)),
+        u=(("member", "xu", "yt", "zt"), sea * rng.normal(size=shape)),
+    )
+    snapshot = prior.isel(member=[0]).rename(member="Time").transpose("Time", "zt", "yt", ...)
+    snapshot.to_netcdf("snapshot.nc", encoding={name: {"_FillValue": -1e18} for name in ("temp", "u")})
+    for k in range(MEMBERS):
+        with h5py.File(f"m{k}.h5", "w") as file:
+            for name, level in zip(("tau", "taup1", "taum1"), np.roll(range(3), -k)):
+                file[f"core/{name}"] = np.int32(level)
+            file["core/time"] = 43200.0 * k
+            file["averages/average_nitts"] = 1.0
+            file["averages/temp"] = with_halo(rng.normal(size=sea.shape))
+            for name in ("temp", "u", "dtemp"):
+                levels = [with_halo(rng.normal(size=sea.shape)) for _ in range(3)]
+                if name in prior:
+                    levels[k % 3] = with_halo(prior[name][k].fillna(0).values)
+                file.create_dataset(f"core/{name}", data=np.stack(levels, axis=-1), compression="gzip")
+    ROWS.assign(variable="temp", depth=20.0).to_csv("obs.csv", index=False)
+    return prior
+
+
+def contents(path):
+    found = {}
+    with h5py.File(path) as file:
+        file.visititems(lambda name, one: found.update({name: one[()] if "/" in name else None}))
+    return found
+
+
+@pytest.mark.parametrize(
+    ("flags", "names"), [("", ["temp"]), ("--memory 30kB --variable core/temp,u", ["temp", "u"])]
+)
+def test_veros_changes_only_at_its_present_time_level(veros, flags, names):
+    assert command(f"analyze m?.h5 obs.csv -o out/ --strict {LOCAL} {flags} --grid snapshot.nc") == 0
+    expected = analysed(veros, pd.read_csv("obs.csv").rename(columns={"depth": "level"}).assign(level=-20))
+    for k in range(MEMBERS):
+        before = contents(f"m{k}.h5")
+        after = contents(f"out/m{k}.h5")
+        assert list(after) == list(before)
+        for name in names:
+            wanted = with_halo(expected[name][k].fillna(0).values)
+            np.testing.assert_allclose(present(f"out/m{k}.h5", name), wanted, atol=1e-9)
+            after[f"core/{name}"][..., k % 3] = before[f"core/{name}"][..., k % 3]
+        np.testing.assert_equal(after, before)
+    with h5py.File("out/m0.h5") as file:
+        assert json.loads(file.attrs["vfp_settings"])["grid"] == ["snapshot.nc"]
+
+
+def test_inspect_and_tune_read_a_restart_with_its_grid(veros, capsys):
+    assert command("inspect m?.h5 obs.csv --grid snapshot.nc") == 0
+    said = capsys.readouterr().out
+    assert "regular, 5 by 6, from yt and xt" in said and "7 of 60 points missing" in said
+    assert "obs.csv: observations" in said
+    assert command("tune m?.h5 obs.csv --folds 2 --grid snapshot.nc") == 0
+    refused(capsys, "analyze m?.h5 obs.csv -o out/", "--grid")
+
+
+# Grid files
+
+
+@pytest.mark.parametrize("dims", [("lat", "lon"), ("a", "b"), ("lon", "lat"), ("b", "a")])
+def test_a_grid_is_matched_by_name_or_by_length(plain, dims):
+    mask = xr.DataArray(np.ones((5, 6)), dims=("lat", "lon"))
+    mask[0, 1] = 0
+    order = (0, 1, 2) if dims[0] in ("lat", "a") else (0, 2, 1)
+    restart = bare(plain.t.values.transpose(order), dims)
+    found = analysed(restart, grid=plain.drop_vars("t").assign(wet=mask))
+    assert found.t.dims == restart.t.dims and list(found.variables) == ["t"]
+    np.testing.assert_allclose(found.t.values.transpose(order), analysed(plain.assign(wet=mask)).t)
+
+
+def test_a_square_grid_needs_names_or_warns(plain):
+    square = plain.isel(lon=slice(5))
+    expected = analysed(square).t
+    grid = square.drop_vars("t")
+    turned = analysed(bare(square.t.transpose("member", "lon", "lat"), ("nx", "ny")), grid=grid)
+    np.testing.assert_allclose(turned.t.transpose("member", "ny", "nx"), expected)
+    with pytest.warns(vfp.InputWarning, match="equally long"):
+        np.testing.assert_allclose(analysed(bare(square.t, "ab"), grid=grid).t, expected)
+
+
+def test_a_grid_that_does_not_fit_is_refused(plain):
+    grid = plain.drop_vars("t")
+    staggered = grid.assign_coords(lon_u=LON + 1)
+    for prior, options, words in [
+        (bare(plain.t), {"grid": staggered}, "by length alone"),
+        (bare(plain.t[:, 1:]), {"grid": grid}, "Check --grid"),
+        (bare(plain.t, ("lat", "lon")), {"grid": grid.isel(lon=slice(4))}, "--halo 1"),
+        (plain, {"grid": grid.isel(lat=slice(None, None, -1))}, "different values"),
+        (plain, {"halo": 3}, "leaves none"),
+        (plain, {"halo": {"x": 1}}, "expected one of lat, lon"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            analysed(prior, **options)
+    chosen = analysed(bare(plain.t), grid=staggered, coordinates={"lon": "lon"})
+    np.testing.assert_allclose(chosen.t, analysed(plain).t)
+
+
+@pytest.mark.parametrize("blank", [np.nan, 0.0, 1e20])
+def test_blocks_of_land_need_no_positions(plain, blank):
+    lat, lon = np.meshgrid(LAT + 0.5, LON, indexing="ij")
+    wet = np.ones(lat.shape)
+    wet[:2, 3:] = 0
+    whole = xr.Dataset({"geolat": (("j", "i"), lat), "geolon": (("j", "i"), lon)})
+    holed = whole.where(wet > 0, blank)
+    holed.to_netcdf("grid.nc", encoding={name: {"_FillValue": 1e20} for name in holed})
+    restart = bare(plain.t * wet)
+    expected = analysed(restart.merge(whole).assign(wet=(("j", "i"), wet)))
+    np.testing.assert_allclose(analysed(restart, grid="grid.nc").t, expected.t)
+
+
+# Halos
+
+
+def folded(values):
+    """A rim that is cyclic in x, a copy of the edge in the south, and a vector's fold in the north."""
+    rows = np.concatenate([values[:, :1], values, -values[:, -1:, ::-1]], axis=1)
+    return np.pad(rows, [(0, 0), (0, 0), (1, 1)], "wrap")
+
+
+@pytest.mark.parametrize("memory", [None, "1MB"])
+def test_a_halo_follows_the_cells_that_it_copies(plain, memory):
+    found = analysed(bare(folded(plain.t.values)), grid=plain.drop_vars("t"), halo=1, memory=memory)
+    np.testing.assert_allclose(found.t, folded(analysed(plain).t.values))
+
+
+def test_a_halo_with_positions_is_never_observed(plain):
+    padded = plain.pad(lat=1, mode="edge").assign_coords(lat=np.arange(-1, 6) * 2.0)
+    report = vfp.analyze_dataset(padded, ROWS, radius_km=300, halo={"lat": 1})
+    assert list(report.observations.status) == ["used", "used", "outside"]
+    np.testing.assert_allclose(report.dataset.t, analysed(plain).t.pad(lat=1, mode="edge"))
+
+
+def test_a_halo_that_copies_nothing_is_kept_and_named(plain):
+    with pytest.warns(vfp.InputWarning, match="copies none"):
+        found = analysed(plain, ROWS.assign(lat=4.0, lon=[13.0, 15, 17]), halo=1)
+    changed = (found.t != plain.t).any("member").values
+    assert changed[1:-1, 1:-1].all() and changed.sum() == 12
+
+
+# Groups
+
+
+@ROUTES
+def test_variables_in_groups_have_bare_names_if_those_are_unique(plain, route):
+    plain.drop_vars("t").to_netcdf("p.nc")
+    fields = plain.drop_vars(["lat", "lon"])
+    fields.assign(s=2 * fields.t).to_netcdf("p.nc", "a", group="sea/now")
+    (3 * fields).to_netcdf("p.nc", "a", group="air")
+    ROWS.assign(variable="sea/now/t").to_csv("obs.csv", index=False)
+    assert command(f"analyze p.nc obs.csv -o a.nc --strict {LOCAL} {route} --variable s,sea/now/t") == 0
+    expected = analysed(plain).t.values
+    with netCDF4.Dataset("a.nc") as file:
+        np.testing.assert_allclose(file["sea/now/t"][:], expected)
+        np.testing.assert_allclose(file["sea/now/s"][:], 2 * expected)
+        np.testing.assert_array_equal(file["air/t"][:], 3 * plain.t)
+
+
+def test_a_field_in_a_group_is_not_passed_over_in_silence(plain, capsys):
+    plain.to_netcdf("p.nc")
+    plain.rename(t="s").to_netcdf("p.nc", "a", group="sea")
+    refused(capsys, "analyze p.nc obs.csv -o out/ --strict", "sea/s looks like a field")
+
+
+# FV3
+
+CELLS = 4
+TOP = 100.0
+
+
+def supergrids():
+    """The latitudes and longitudes of a cubed sphere, of shape (6, 2 * CELLS + 1, 2 * CELLS + 1)."""
+    a, b = np.meshgrid(*[np.tan(np.linspace(-1, 1, 2 * CELLS + 1) * np.pi / 4)] * 2)
+    x, y, z = np.stack(
+        [np.roll([side + 0 * a, a, b], k, axis=0) for side in (1, -1) for k in range(3)], axis=1
+    )
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x)) % 360
+
+
+@pytest.fixture
+def fv3(rng):
+    """A folder for each member, both kinds of grid file, and the same ensemble as lists of points."""
+    lat, lon = supergrids()
+    mid = slice(1, None, 2)
+    edge = slice(None, None, 2)
+    shape = (MEMBERS, 6, 3, CELLS, CELLS)
+    values = {name: rng.normal(size=shape) for name in ("T", "sphum", "delp")}
+    values["T"] += 280
+    values["sphum"] = 0.01 + 1e-4 * values["sphum"]
+    values["delp"] = 3e4 + 100 * values["delp"]
+    values["u"] = rng.normal(size=(MEMBERS, 6, 3, CELLS + 1, CELLS))
+    soil = rng.normal(size=(MEMBERS, 6, 2, CELLS, CELLS))
+    for n in range(6):
+        xr.Dataset({"x": (("nyp", "nxp"), lon[n]), "y": (("nyp", "nxp"), lat[n])}).to_netcdf(
+            f"C4_grid.tile{n + 1}.nc"
+        )
+        spec = {}
+        for name, own in (("lat", lat[n]), ("lon", lon[n])):
+            spec[f"grid_{name}"] = ("grid_y", "grid_x"), own[edge, edge]
+            spec[f"grid_{name}t"] = ("grid_yt", "grid_xt"), own[mid, mid]
+        xr.Dataset(spec).to_netcdf(f"grid_spec.tile{n + 1}.nc")
+    usual = ("Time", "zaxis_1", "yaxis_1", "xaxis_1")
+    centres = ("Time", "zaxis_1", "yaxis_2", "xaxis_1")
+    for k in range(MEMBERS):
+        (home := Path(f"mem{k}/RESTART")).mkdir(parents=True)
+        (home / "coupler.res").write_text(f"member {k}")
+        xr.Dataset({"ak": (("Time", "xaxis_1"), [[TOP, 3e3, 1e3, 0]])}).to_netcdf(home / "fv_core.res.nc")
+        for n in range(6):
+            core = {
+                name: (usual if name == "u" else centres, values[name][k, [n]]) for name in ("u", "T", "delp")
+            }
+            others = {"sphum": (usual, values["sphum"][k, [n]])}, {"stc": (usual, soil[k, [n]])}
+            for name, own in zip(("fv_core.res", "fv_tracer.res", "sfc_data"), (core, *others)):
+                xr.Dataset(own).to_netcdf(home / f"{name}.tile{n + 1}.nc", format="NETCDF3_64BIT")
+
+    def listed(own):
+        return own.swapaxes(1, 2).reshape(MEMBERS, own.shape[2], -1)
+
+    points = xr.Dataset(
+        {name: (("member", "z", "cell"), listed(values[name])) for name in ("T", "sphum", "delp")}
+    )
+    points["u"] = ("member", "z", "side"), listed(values["u"])
+    points["stc"] = ("member", "soil", "cell"), listed(soil)
+    for name, own in (("lat", lat), ("lon", lon)):
+        points.coords[name] = "cell", own[:, mid, mid].ravel()
+        points.coords[f"{name}_u"] = "side", own[:, edge, mid].ravel()
+    return points
+
+
+def from_tiles(file, name):
+    found = []
+    for k in range(MEMBERS):
+        for n in range(6):
+            with netCDF4.Dataset(f"out/mem{k}/RESTART/{file}.tile{n + 1}.nc") as tile:
+                found.append(tile[name][0])
+    levels = len(found[0])
+    return np.reshape(found, (MEMBERS, 6, levels, -1)).swapaxes(1, 2).reshape(MEMBERS, levels, -1)
+
+
+# On the edge between two tiles, at the corner of three, and inside one.
+ON_EDGES = pd.DataFrame({"lat": [3.0, 35.26, 80], "lon": [45.0, 45, 200], "value": 281.0, "error_std": 0.5})
+ON_EDGES["variable"] = "T"
+
+
+@pytest.mark.parametrize(("grid", "route"), [("C4_grid", ""), ("grid_spec", "--memory 200kB")])
+def test_tiles_in_folders_are_one_globe(fv3, grid, route, capsys):
+    ON_EDGES.assign(level=1).to_csv("obs.csv", index=False)
+    flags = f"--radius-km 2000 --units level=index --strict {route} --grid {grid}.tile?.nc"
+    assert command(f"analyze mem? obs.csv -o out/ {flags}") == 0
+    assert "3 used" in capsys.readouterr().out
+    expected = analysed(fv3, ON_EDGES.assign(level=1, level_kind="index"), radius_km=2000)
+    for file, name in (("fv_core.res", "T"), ("fv_tracer.res", "sphum"), ("sfc_data", "stc")):
+        np.testing.assert_allclose(from_tiles(file, name), expected[name], rtol=1e-8)
+    # Half way between two corners is not quite where this supergrid has a side.
+    np.testing.assert_allclose(from_tiles("fv_core.res", "u"), expected.u, atol=0.02 if route else 1e-8)
+    for name in ("coupler.res", "fv_core.res.nc"):
+        assert Path("out/mem1/RESTART", name).read_bytes() == Path("mem1/RESTART", name).read_bytes()
+
+
+def test_tiles_that_do_not_add_up_are_refused(fv3, capsys):
+    start = "analyze mem? obs.csv -o out/ --grid"
+    refused(capsys, f"{start} C4_grid.tile[1-5].nc", "the grid has [1, 2, 3, 4, 5]")
+    refused(capsys, "analyze mem?/*/fv_core.res.tile?.nc obs.csv -o out/", "different tiles")
+    refused(capsys, "analyze mem?/*/fv_core.res.tile1.nc obs.csv -o out/ --grid C4_grid.tile2.nc", "has [2]")
+    refused(capsys, "analyze mem? obs.csv -o ./", "would replace the input")
+    Path("mem0/RESTART/sfc_data.tile3.nc").unlink()
+    refused(capsys, f"{start} C4_grid.tile?.nc", "Add those that are missing")
