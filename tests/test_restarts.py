@@ -1,6 +1,7 @@
-"""Restarts in groups, folders and tiles, with halos and grid files, against the same data in one plain file."""
+"""Restarts in groups, folders and tiles, against the same data in one plain file."""
 
 import json
+from glob import glob
 from pathlib import Path
 
 import h5py
@@ -31,7 +32,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def command(line):
-    words = [found for word in line.split() for found in sorted(map(str, Path().glob(word))) or [word]]
+    words = [found for word in line.split() for found in sorted(glob(word)) or [word]]
     return main(words)
 
 

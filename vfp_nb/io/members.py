@@ -13,10 +13,9 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..grids.dimensions import is_nameless
-
 from ..core.runtime import require
 from ..grids.blocks import with_dims
+from ..grids.dimensions import is_nameless
 from ..grids.habits import completed
 from .lazy import stacked
 from .stores import files_of, groups_in, is_netcdf, open_store, zarr_root
@@ -31,7 +30,7 @@ _TILE_NUMBER = re.compile(r"(?:^|[._-])tile(\d+)")
 
 def is_folder(path: Path) -> bool:
     """Whether a path is a folder of files, and no Zarr store."""
-    return path.is_dir() and zarr_root(path) is None
+    return path.is_dir() and zarr_root(path) is None and not (path / ".zarray").exists()
 
 
 def files_in(path: Path) -> list[Path]:
@@ -97,6 +96,8 @@ def _part(label: str, group: str, paths: Sequence[Path], stack: ExitStack) -> _P
     first, *others = tiles = [stack.enter_context(open_store(path, group or None)) for path in paths]
     variables = completed({str(name): one for name, one in first.variables.items()})
     variables = {name: one for name, one in variables.items() if one.attrs.get("vfp_role") != "bookkeeping"}
+    if others:
+        variables.pop(TILE, None)  # the name of the tile, in a supergrid
     part = _Part(label, group, paths, variables, set(first.coords), first.attrs)
     for path, other in zip(paths[1:], others):
         if dict(other.sizes) != dict(first.sizes) or set(other.variables) != set(first.variables):
