@@ -254,7 +254,8 @@ _RESTARTS = [
             ("sphum", "specific_humidity", "kg kg-1"),
         )
     ),
-    Habit(_FV3_LAND, "stc|smc|slc", along=r"zaxis_\d.*", adds={"vfp_layers": "soil"}),
+    Habit(_FV3_LAND, "stc|smc|slc|smoiseq|zsnsoxy", along=r"zaxis_\d.*", adds={"vfp_layers": "soil"}),
+    Habit(_FV3_LAND, "snicexy|snliqxy|tsnoxy", along=r"zaxis_\d.*", adds={"vfp_layers": "snow"}),
     Habit(_FV3_LAND, "tiice", along=r"zaxis_\d.*", adds={"vfp_layers": "ice"}),
     Habit(_FV3_LAND, "slope|srflag", along=r"xaxis_\d", adds=_CATEGORY),
     Habit(_FMS_GRID, "x|y", along="nxp", beside="x y", adds={"vfp_role": "supergrid"}),

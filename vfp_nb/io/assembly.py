@@ -276,8 +276,10 @@ class Assembly:
         for name, variable in grid.variables.items():
             if cells and (cells.dims | {"nx", "ny"}) & set(variable.dims):
                 continue
-            own = self._fitted(name, variable, sizes, widths)
-            if own is None:
+            counts = is_count(grid, name)
+            needed = name in describing.union(grid.masks, grid.roles["level"]) and not counts
+            own = self._fitted(name, variable, sizes, widths, needed)
+            if counts and (own.dims != variable.dims or name in fields):
                 continue
             own.attrs["vfp_of_grid"] = 1
             if name in fields and name not in describing:
@@ -297,16 +299,20 @@ class Assembly:
 
     @staticmethod
     def _fitted(
-        name: str, variable: "Variable", sizes: Mapping[Hashable, int], widths: Mapping[str, int]
-    ) -> "Variable | None":
-        """A variable of the grid without any halo, unless it has a dimension of the prior's only in name."""
+        name: str,
+        variable: "Variable",
+        sizes: Mapping[Hashable, int],
+        widths: Mapping[str, int],
+        needed: bool,
+    ) -> "Variable":
+        """A variable of the grid without any halo. If it is `needed`, it must fit the prior."""
         own = variable.to_base_variable().copy(deep=False)
         for dim, size in variable.sizes.items():
             extra = size - sizes.get(dim, size)
             if extra and extra == 2 * widths.get(str(dim), 0):
                 own = own[{dim: slice(extra // 2, -extra // 2)}]
-            elif extra and is_nameless(dim):
-                return None
+            elif extra and (is_nameless(dim) or not needed):
+                own = with_dims(own, {dim: f"{dim} of the grid"})
             elif extra:
                 hint = f" If the prior has a halo, pass --halo {-extra // 2}." * (
                     extra < 0 and extra % 2 == 0

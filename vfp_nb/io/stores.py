@@ -198,6 +198,9 @@ def groups_in(path: Path) -> list[str]:
 
     if not path.is_file() or not is_netcdf(path):
         return []
+    with path.open("rb") as file:
+        if file.read(3) == b"CDF":  # a classic file has none
+            return []
     with open_store(path), _manager(path) as manager:  # the first says what is wrong with a file
         return inside(manager.acquire())
 
