@@ -13,6 +13,7 @@ import xarray as xr
 
 import vfp_nb as vfp
 from vfp_nb.cli.main import main
+from vfp_nb.covariance.localization import HALF_WIDTH, gaspari_cohn
 
 MEMBERS = 4
 LAT = np.arange(5) * 2.0
@@ -346,3 +347,136 @@ def test_tiles_that_do_not_add_up_are_refused(fv3, capsys):
     refused(capsys, "analyze mem? obs.csv -o ./", "would replace the input")
     Path("mem0/RESTART/sfc_data.tile3.nc").unlink()
     refused(capsys, f"{start} C4_grid.tile?.nc", "Add those that are missing")
+
+
+# Levels
+
+
+def column(**fields):
+    """A prior of two by two columns, in which all values of a member are the same number."""
+    members = xr.DataArray([-1.0, 0, 1], dims="member")
+    flat = xr.DataArray(np.ones((2, 2)), {"lat": [0, 1], "lon": [0, 1]}, ("lat", "lon"))
+    return xr.Dataset(
+        {
+            name: members * xr.DataArray(np.ones(list(own.values())), dims=list(own)) * flat
+            for name, own in fields.items()
+        }
+    )
+
+
+def gains(distances):
+    """The change of the mean, for a prior variance of 1 and a row of 1 with an error of 1, in radii from it."""
+    taper = gaspari_cohn(np.abs(distances) / HALF_WIDTH)
+    return taper / (1 + taper)
+
+
+def at_origin(prior, row, **options):
+    row = {"lat": [0], "lon": [0], "value": 1.0, "error_std": 1.0} | row
+    found = vfp.analyze_dataset(prior, row, "LETKF", radius_km=1e3, **options).dataset
+    return found.mean("member").isel(lat=0, lon=0)
+
+
+@pytest.mark.filterwarnings("error::vfp_nb.InputWarning")
+@pytest.mark.parametrize("memory", [None, "1MB"])
+def test_interfaces_and_sea_ice_are_localized_beside_the_layers_of_mom6(memory):
+    prior = column(Temp={"Layer": 3}, Kd={"Interface": 4}, aicen={"ncat": 3}, qice={"ncat": 3, "nilyr": 4})
+    prior["h"] = "Layer", [10.0, 20, 40], {"units": "m"}
+    row = {"variable": "Temp", "level": 20.0, "level_kind": "depth", "level_units": "m"}
+    found = at_origin(prior, row, level_radius=15, memory=memory)
+    depths = {"Temp": [5, 20, 50], "Kd": [0, 10, 30, 70], "aicen": [5], "qice": [5]}
+    for name, own in depths.items():
+        np.testing.assert_allclose(found[name] - gains((np.array(own) - 20) / 15), 0, atol=1e-9)
+    with pytest.raises(ValueError, match="varies along ncat as well"):
+        at_origin(prior, row | {"variable": "qice"})
+
+
+@pytest.mark.filterwarnings("error::vfp_nb.InputWarning")
+@pytest.mark.parametrize("memory", [None, "1MB"])
+def test_the_layers_of_fv3_have_pressures_and_a_radius_in_their_logarithm(memory):
+    prior = column(W={"zaxis_1": 3}, stc={"zaxis_2": 4}, tsea={})
+    prior["delp"] = "zaxis_1", [2e4, 3e4, 4e4]
+    prior["ak"] = "xaxis_1", [1e4, 0, 0, 0]
+    row = {"variable": "W", "level": 600.0, "level_kind": "pressure", "level_units": "hPa"}
+    found = at_origin(prior, row, level_radius=0.5, log_pressure=True, memory=memory)
+    for name, own in {"W": [200, 450, 800], "stc": [800], "tsea": 800}.items():
+        np.testing.assert_allclose(found[name] - gains(np.log(np.array(own) / 600) / 0.5), 0, atol=1e-9)
+    with pytest.warns(vfp.InputWarning, match="taken to be 0"):
+        at_origin(prior.drop_vars("ak"), row)
+
+
+def test_log_pressure_needs_pressures_and_a_radius():
+    prior = column(t={"depth": 2}).assign_coords(depth=("depth", [5.0, 20], {"units": "m"}))
+    with pytest.raises(ValueError, match="--log-pressure"):
+        at_origin(prior, {"level": 5.0}, level_radius=1, log_pressure=True)
+    with pytest.raises(ValueError, match="--level-radius"):
+        at_origin(prior, {"level": 5.0}, log_pressure=True)
+
+
+# Plain x and y
+
+
+@ROUTES
+def test_a_ring_agrees_with_the_same_analysis_of_arrays(rng, route):
+    prior = rng.normal(size=(6, 40))
+    xr.Dataset({"u": (("member", "x"), prior)}, {"x": np.arange(40) * 10.0}).to_netcdf("p.nc")
+    Path("obs.csv").write_text("x,value\n395,1\n120,2\n")
+    flags = f"--radius 25 --period x=400 --error-std 1 --strict --report rows.csv {route}"
+    assert command(f"analyze p.nc obs.csv -o a.nc {flags}") == 0
+    operator = np.zeros((2, 40))
+    operator[0, [0, 39]] = 0.5
+    operator[1, 12] = 1
+    seen = vfp.Observation([1, 2], vfp.GaussianError(std=1.0), operator, coords=[[395], [120]])
+    method = vfp.LETKF(localization=vfp.Localization(np.arange(40) * 10.0, 25, 400), mixing=0)
+    np.testing.assert_allclose(xr.load_dataset("a.nc").u, method.analyze(prior, seen).ensemble, atol=1e-9)
+    assert {"x", "y", "lat", "lon"} & set(pd.read_csv("rows.csv")) == {"x"}
+
+
+@pytest.fixture
+def box(rng):
+    axes = {name: (name, 1e3 * np.arange(size), {"units": "m"}) for name, size in (("y", 5), ("x", 6))}
+    return xr.Dataset({"t": (("member", "y", "x"), rng.normal(size=(6, 5, 6)))}, axes)
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_a_plane_agrees_with_the_same_analysis_of_arrays(box, listed, capsys):
+    (box.stack(node=("y", "x")).reset_index("node") if listed else box).to_netcdf("p.nc")
+    Path("obs.csv").write_text("east (km),north (km),value\n2,3,1\n9,3,1\n")
+    flags = "--radius 900 --error-std 1 --column x=east --column y=north --strict --plot a.png"
+    assert command(f"analyze p.nc obs.csv -o a.nc {flags}") == 0
+    assert "1 used" in capsys.readouterr().out
+    places = np.column_stack([one.ravel() for one in np.meshgrid(box.x, box.y)])
+    method = vfp.LETKF(localization=vfp.Localization(places, 900), mixing=0)
+    expected = method.analyze(
+        box.t.values.reshape(6, -1), vfp.Observation(1.0, vfp.GaussianError(std=1.0), [20])
+    )
+    np.testing.assert_allclose(xr.load_dataset("a.nc").t.values.reshape(6, -1), expected.ensemble, atol=1e-9)
+
+
+def test_a_radius_on_a_plane_is_found_and_tuned(box, capsys):
+    rows = box.t[0].to_dataframe("value").reset_index().assign(error_std=1.0)
+    prior = box.isel(member=slice(1, None))
+    report = vfp.analyze_dataset(prior, rows, radius="auto")
+    radius = report.analysis.settings.radius
+    assert radius < 1e3 and "km" not in repr(report)
+    np.testing.assert_allclose(report.dataset.t, vfp.analyze_dataset(prior, rows, radius=radius).dataset.t)
+    assert set(vfp.tune_dataset(prior, rows, radius=[500, 5e3], folds=2, rng=0).best) == {"radius"}
+    prior.to_netcdf("p.nc")
+    rows.to_csv("obs.csv", index=False)
+    assert command("tune p.nc obs.csv --radius 500,5000 --folds 2") == command("inspect p.nc obs.csv") == 0
+    said = capsys.readouterr().out
+    assert "best: --radius 5" in said and said.count("x 0 to 5000, y 0 to 4000") == 2
+
+
+def test_the_plane_and_the_globe_are_never_mixed_up(box, plain):
+    flat = {"x": [1e3], "y": [1e3], "value": 1.0, "error_std": 1.0}
+    for prior, rows, options, words in [
+        (plain, flat, {}, "--column lon=x"),
+        (box, ROWS, {}, "no latitude and longitude"),
+        (plain, ROWS, {"radius": 2}, "--radius-km"),
+        (box, flat, {"radius_km": 2}, "--radius in their unit"),
+        (box, flat, {"superob_km": 2}, "--superob-km"),
+        (box, flat, {"period": {"x": 2e3}}, "more than its period"),
+        (box, {"x": [1e3], "value": 1.0, "error_std": 1.0}, {}, "no column y"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            vfp.analyze_dataset(prior, rows, **options)

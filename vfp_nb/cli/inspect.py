@@ -19,12 +19,13 @@ from .inputs import named_coordinates, observations_in, prior_in
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
-from ..grids.coordinates import Catalog, member_dimension
+from ..grids.coordinates import Catalog, Plane, member_dimension
 from ..grids.doubts import doubt
 from ..grids.layout import Field, Layout, levels_for
 from ..grids.levels import Scale
 from ..grids.missing import refuse_fills
 from ..grids.statistics import FieldStatistics
+from ..io.flat import has_only_axes
 from ..io.matching import Rows
 from ..io.members import open_member
 from ..io.selection import drop_repeats
@@ -46,6 +47,12 @@ def _span(values: Array) -> str:
     return f"{known.min():.6g} to {known.max():.6g}" if known.size else "none"
 
 
+def _extent(lat: Array, lon: Array, plain: bool) -> str:
+    if plain:
+        return f"x {_span(lon)}" + f", y {_span(lat)}" * bool(lat.any())
+    return f"latitude {_span(lat)}, longitude {_span(lon)}"
+
+
 def _grid(field: Field) -> str:
     if field.is_parameter:
         return "none: a parameter, with one number for each member"
@@ -53,7 +60,7 @@ def _grid(field: Field) -> str:
     size = " by ".join(str(field.sizes[dim]) for dim in plane.dims) or "1"
     return (
         f"{plane.surface(0)}{', moving with time' * plane.moves}, {size}, from {plane.source}; "
-        f"latitude {_span(plane.lat.values)}, longitude {_span(plane.lon.values)}"
+        f"{_extent(plane.lat.values, plane.lon.values, bool(field.catalog.plane))}"
     )
 
 
@@ -124,7 +131,7 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
     yield "  columns: " + ", ".join(names or [name for name in frame if name in SYNONYMS])
     for name, kind in frame.attrs.get("unused", {}).items():
         yield f"  NOT used: {name} ({kind})"
-    yield f"  latitude {_span(rows.lat)}, longitude {_span(rows.lon)}"
+    yield f"  {_extent(rows.lat, rows.lon, bool(rows.axes))}"
     if "time" in frame and frame.time.notna().any():
         yield f"  times: {frame.time.dropna().min()} to {frame.time.dropna().max()} UTC"
     for (kind, unit), own in rows.groups(
@@ -231,12 +238,10 @@ def run(arguments: argparse.Namespace) -> None:
             prior = prior_in(own, arguments, stack)
             if (dimension := prior.member_dim) and dimension not in prior.dataset.dims:
                 raise ValueError(f"{own[0]} has no dimension {dimension}. Correct --member-dim.")
+            named = named_coordinates(arguments)
+            plane = Plane() if has_only_axes(prior.dataset, dimension, named) else None
             layout = Layout(
-                prior.dataset,
-                listed(arguments.variable),
-                dimension,
-                named_coordinates(arguments),
-                arguments.mask,
+                prior.dataset, listed(arguments.variable), dimension, named, arguments.mask, plane
             )
             print(f"{own[0]}{f' to {own[-1]}' * (len(own) > 1)}: a prior")
             print(*describe_prior(layout, arguments.fill), sep="\n")

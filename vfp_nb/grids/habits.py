@@ -242,6 +242,7 @@ _RESTARTS = [
         for counters in ("average_nitts", "nitts k_m", "nitts vsf_depth", "tempm1 vtemp1")
     ),
     Habit(_FV3, along=r"zaxis_\d", beside="delp", adds={"vfp_thickness": "delp", "vfp_surface": "highest"}),
+    Habit(_FV3, r"[xy]axis_\d", says={"units": "|none"}, adds={"vfp_role": "index"}),
     Habit(_FV3, "delp", along=r"zaxis_\d", adds={"units": "Pa", "vfp_top": "ak"}),
     *(
         Habit(_FV3, names, along=r"zaxis_\d", beside="delp", adds={"standard_name": meaning, "units": units})

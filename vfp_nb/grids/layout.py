@@ -33,12 +33,13 @@ from vfp_nb.grids.levels import (
     by_thickness,
     fitted,
     kind_named,
+    layers_along,
     with_true_sign,
 )
 from .missing import Land, Storage, land_of, with_gaps
 from .planes import on_plane
 from .times import Times, is_time
-from .units import conversion, unit_text
+from .units import unit_text
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -141,7 +142,7 @@ class Vertical:
         layers = [
             one
             for one in catalog.attribute(self.owner, "vfp_thickness").split()
-            if self.dim in catalog.extent(one) and conversion(catalog.attribute(one, "units"), "m")
+            if layers_along(catalog, one, self.dim)
         ]
         if self.parametric or sums or layers:
             check_memory(

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['GRAVITY', 'Scale', 'rescaled', 'kind_named', 'may_be_numbers', 'scale_of', 'Levels', 'by_name', 'by_field',
-           'by_coordinate', 'with_true_sign', 'by_thickness', 'fitted']
+           'by_coordinate', 'with_true_sign', 'layers_along', 'by_thickness', 'fitted']
 
 # %% ../../nbs/api/grids/levels.ipynb #bafe2e2b
 import re
@@ -14,6 +14,7 @@ import numpy as np
 
 from ..core.ensemble import Array
 from ..core.runtime import lazy
+from .blocks import with_dims
 from .coordinates import Catalog
 from .doubts import doubt
 from .habits import axis_of
@@ -337,11 +338,37 @@ def with_true_sign(catalog: Catalog, levels: Levels) -> Levels:
     return levels
 
 
+def layers_along(catalog: Catalog, name: str, dim: str) -> str:
+    """The dimension of the layers whose thickness is `name`, if `dim` runs along them or their interfaces."""
+    if not any(conversion(catalog.attribute(name, "units"), unit) for unit in ("m", "Pa")):
+        return ""
+    sizes = catalog.dataset.sizes
+    own = catalog.extent(name)
+    interfaced = (one for one in own if axis_of(one) == axis_of(dim) and sizes[one] + 1 == sizes[dim])
+    return dim if dim in own else next(interfaced, "")
+
+
+def _at_top(catalog: Catalog, name: str) -> tuple[float, str]:
+    """The pressure above the layers of air whose thickness is `name`, and any doubt of it."""
+    if (top := catalog.attribute(name, "vfp_top")) in catalog.variables:
+        return float(catalog.read(top).values.flat[0]), ""
+    return 0.0, f"The pressure above the layers of {name} is taken to be 0. Add the file of {top} to --grid."
+
+
 def by_thickness(catalog: Catalog, name: str, dim: str) -> Levels:
-    """The depths of the middles of layers, from their thicknesses."""
+    """The depths or pressures of the middles of layers, or of their interfaces, from their thicknesses."""
     thickness = catalog.read(name, mean=True).astype(float)
-    depths = thickness.cumsum(dim, skipna=False) - thickness / 2
-    return Levels(f"the sums of {name}", dim, Scale("depth", catalog.attribute(name, "units")), depths)
+    layers = layers_along(catalog, name, dim)
+    sums = thickness.cumsum(layers, skipna=False)
+    if layers == dim:
+        sums = sums - thickness / 2
+    else:
+        sums = with_dims(sums.pad({layers: (1, 0)}, constant_values=0), {layers: dim})
+    units = catalog.attribute(name, "units")
+    if conversion(units, "m"):
+        return Levels(f"the sums of {name}", dim, Scale("depth", units), sums)
+    top, caution = _at_top(catalog, name)
+    return Levels(f"the sums of {name}", dim, Scale("pressure", units), top + sums, caution=caution)
 
 # %% ../../nbs/api/grids/levels.ipynb #6d0bac50
 def fitted(values: "Variable", sizes: Mapping[str, int], interfaces_of: str = "") -> "Variable | None":

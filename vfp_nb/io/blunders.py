@@ -108,7 +108,7 @@ class _Trial(NamedTuple):
     reversed_dim: str = ""
 
 
-def _trials(field: Field, rows: Rows, own: Array, inside: bool) -> Iterator[_Trial]:
+def _on_globe(rows: Rows, own: Array) -> Iterator[_Trial]:
     lat = rows.lat[own]
     lon = (rows.lon[own] + 180) % 360 - 180
     yield _Trial("their longitudes negated. If those count west, pass --units lon=degW.", {"lon": -lon})
@@ -122,13 +122,23 @@ def _trials(field: Field, rows: Rows, own: Array, inside: bool) -> Iterator[_Tri
         "their latitudes and longitudes swapped. Name them with --column lat=NAME --column lon=NAME.",
         {"lat": lon, "lon": lat},
     )
+
+
+def _trials(field: Field, rows: Rows, own: Array, inside: bool) -> Iterator[_Trial]:
+    if field.catalog.plane:
+        words = "their x and y swapped. Name them with --column x=NAME --column y=NAME."
+        yield _Trial(words, {"lat": rows.lon[own], "lon": rows.lat[own]})
+    else:
+        yield from _on_globe(rows, own)
     if field.vertical:
         yield _Trial(
             "their levels negated. Check whether those count up or down.", {"level": -rows.level[own]}
         )
     if not inside:
         return
-    yield _Trial("their longitudes moved by 180 degrees. Check where the prior's start.", {"lon": lon + 180})
+    if not field.catalog.plane:
+        words = "their longitudes moved by 180 degrees. Check where the prior's start."
+        yield _Trial(words, {"lon": (rows.lon[own] + 180) % 360})
     if field.vertical:
         words = "the levels upside down. Check from which end the table and the prior count them."
         yield _Trial(words, {}, field.vertical.dim)

@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,7 +28,7 @@ from ..tables.checks import check_rows
 from ..tables.columns import frame_of
 from ..tables.dart import read_dart
 from ..tables.habits import ARGO, network_of
-from ..tables.headers import Cells, bare_name, cells_in, gathered
+from ..tables.headers import Cells, UnplacedError, bare_name, cells_in, gathered
 from ..tables.ioda import ioda_rows
 from ..tables.labels import level_scale
 from ..tables.measures import SHARES
@@ -66,7 +67,7 @@ def read_observations(
         The file.
     columns : mapping of str to str, optional
         The file's name for a column that is not recognized, such as `{"value": "WTMP"}`; "" ignores the
-        column. The keys are lat, lon, value, error_std, error_variance, variable, time, level, units,
+        column. The keys are lat, lon, x, y, value, error_std, error_variance, variable, time, level, units,
         error_law, dispersion, censored and qc. With the key date for the dates, time names the times of day.
         The key predictions gives the prefix of the members' columns. The key ignore lists, with commas
         between, further names to pass over without a warning.
@@ -94,7 +95,8 @@ def read_observations(
     -------
     pandas.DataFrame
         A row for each observation, indexed by its line or row in the file. `lat`, `lon` and `value` are
-        always there, with positions in degrees north and east. If the file has them, so are
+        always there, with positions in degrees north and east; a table with no latitudes has `x`, and
+        perhaps `y`, in their place. If the file has them, so are
         `error_std`, `variable`, `level`, `time` as ISO text in UTC, `error_law`, `dispersion`,
         `censored` and `predicted_1` onwards. `units`, `error_units`, `level_units` and `level_kind` say
         what the numbers are in; they are converted only when they meet a prior. `rejected` says why a
@@ -127,16 +129,17 @@ def read_observations(
     """
     require("pandas", "io")
     columns, units, file = dict(columns or {}), dict(units or {}), Path(path)
-    if unknown := set(columns) - {*SYNONYMS, "date", "predictions", "ignore"}:
+    if unknown := set(columns) - {*SYNONYMS, *_ROLES, "date", "predictions", "ignore"}:
         raise ValueError(
-            f"Unknown column {unknown.pop()!r}; the columns are {', '.join(SYNONYMS)}, date, predictions, "
-            "ignore."
+            f"Unknown column {unknown.pop()!r}; the columns are {', '.join(SYNONYMS)}, x, y, date, "
+            "predictions, ignore."
         )
     if columns.get("date") == "":
         columns.setdefault("time", "")
     if date := columns.pop("date", ""):
         columns |= {"clock": columns["time"]} if "time" in columns else {}
         columns["time"] = date
+    units = {_ROLES.get(role, role): unit for role, unit in units.items()}
     if unknown := set(units) - {"lat", "lon", "value", "error_std", "level", "time"}:
         raise ValueError(f"{unknown.pop()!r} takes no unit; lat, lon, value, error_std, level and time do.")
     if position is not None and not (
@@ -151,8 +154,7 @@ def read_observations(
     predictions = predictions or bool(columns.get("predictions"))
     asked = Asked(columns, words, units, position, flags, predictions, sheet, observes or {})
     try:
-        frame = _read(file, asked)
-        check_rows(frame, asked)
+        frame = _placed_rows(file, asked)
         if asked.predictions and "predicted_1" not in frame:
             raise ValueError(
                 "found no predictions of the members. Write them to it, or leave out --predictions."
@@ -183,6 +185,51 @@ def _name_unused(frame: "DataFrame", path: object, asked: Asked) -> None:
         )
 
 # %% ../../nbs/api/io/tables.ipynb #15c17520
+_ROLES = {"x": "lon", "y": "lat"}  # in which the readers take the positions on a plane
+
+
+def _on_plane(path: Path, asked: Asked, x: str, y: str) -> "DataFrame":
+    """The rows of a table whose positions are in these columns. With no `y`, they lie on a line."""
+    columns = {role: name for role, name in asked.columns.items() if role not in _ROLES}
+    asked = replace(asked, columns=columns | {"lon": x, "lat": y or x}, plain=True)
+    frame = _read(path, asked)
+    if "position_units" not in frame.attrs:
+        raise ValueError("whose format has latitudes and longitudes. For x and y, save its rows as a table.")
+    check_rows(frame, asked)
+    axes = {_ROLES[axis]: axis for axis, name in (("x", x), ("y", y)) if name}
+    for key in ("sources", "position_units"):
+        frame.attrs[key] = {
+            axes.get(role, role): one for role, one in frame.attrs[key].items() if y or role != "lat"
+        }
+    return frame.rename(columns=axes).drop(columns="lat", errors="ignore")
+
+
+def _placed_rows(path: Path, asked: Asked) -> "DataFrame":
+    """The rows with their latitudes and longitudes or, if the table has neither, with their x and y."""
+    x, y = (asked.columns.get(axis) for axis in _ROLES)
+    if not (x or y):
+        asked = replace(
+            asked, columns={key: name for key, name in asked.columns.items() if key not in _ROLES}
+        )
+        try:
+            frame = _read(path, asked)
+        except UnplacedError as error:
+            if asked.position or {"lat", "lon"} & set(asked.columns):
+                raise
+            failure = error
+        else:
+            check_rows(frame, asked)
+            return frame
+    for name in ("y", "") if y is None else (y,):
+        with suppress(UnplacedError):
+            return _on_plane(path, asked, x or "x", name)
+    if x or y:
+        raise ValueError(
+            f"no header has the positions {' and '.join(filter(None, (x, y)))}. Correct --column."
+        )
+    raise failure
+
+
 def _read(path: Path, asked: Asked) -> "DataFrame":
     with path.open("rb") as file:
         head = file.read(64)

@@ -41,6 +41,7 @@ class Asked:
     predictions: bool = False
     sheet: str | None = None
     observes: Mapping[str, str] = field(default_factory=dict)
+    plain: bool = False  # whether the columns in the roles of lon and lat hold a plain x and y
 
     @property
     def gives_zone(self) -> bool:

@@ -124,6 +124,7 @@ def check_rows(frame: "DataFrame", asked: Asked) -> None:
         for name in filter(asked.leaves_out, variables):
             wanted[variables[name]] = False
         counted = counted & wanted
-    _check_positions(frame, counted)
+    if not asked.plain:
+        _check_positions(frame, counted)
     _check_values(frame, counted, variables)
     _check_errors(frame, counted)

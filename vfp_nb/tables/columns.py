@@ -430,7 +430,8 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
         for role, column in numeric.items()
         if role not in (error, "level")
     }
-    found |= {role: _degrees(cells, role, found[role], asked) for role in _HEMISPHERES if role in found}
+    places = [role for role in _HEMISPHERES if role in found]
+    found |= {role: _degrees(cells, role, found[role], asked) for role in places if not asked.plain}
     units = _value_units(cells, asked)
     data: dict[str, object] = {**dict(zip(("lat", "lon"), asked.position or cells.position or ())), **found}
     data |= _errors(cells, found["value"], units, mark, asked)
@@ -443,6 +444,8 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     data |= _rejected(cells, asked)
     frame = pandas.DataFrame(data, index=pandas.Index(table["value"].lines, name=cells.index, dtype=int))
     frame.attrs["sources"] = {role: column.name for role, column in table.items() if "predicted" not in role}
+    if asked.plain:
+        frame.attrs["position_units"] = {role: _unit_of(cells, role, asked) for role in places}
     frame.attrs["guessed_units"] = _guessed_units(cells, data, asked)
     frame.attrs["days_only"] = _has_days_only(cells)
     frame.attrs["codes"] = {name: code for code, name in _variable_names(table.get("variable")).items()}
