@@ -365,7 +365,7 @@ def column(**fields):
 
 
 def gains(distances):
-    """The change of the mean, for a prior variance of 1 and a row of 1 with an error of 1, in radii from it."""
+    """The change of the mean at some radii from a row, if it, its error and the prior's spread are 1."""
     taper = gaspari_cohn(np.abs(distances) / HALF_WIDTH)
     return taper / (1 + taper)
 

@@ -34,7 +34,7 @@ def _first_layer(grid: Gridded, name: str, states: Array) -> list[Array]:
     if isinstance(plane.surface(0), Regular) and lon.ndim == 2:
         start, line = unbroken(lon[0])
         lon, index = np.broadcast_to(line, lat.shape), np.roll(index, -start, axis=1)
-    elif lon.ndim == 2 and np.isfinite(lon).all():
+    elif lon.ndim == 2 and np.isfinite(lon).all() and not grid.layout.plane:
         lon = np.unwrap(np.unwrap(lon, period=360, axis=0), period=360, axis=1)
     return [lat, lon, *np.where(index >= 0, states[:, index], np.nan)]
 
@@ -71,6 +71,7 @@ def draw_maps(grid: Gridded, report: Report, path: str) -> None:
     name = _shown(report, grid.layout)
     used = used[(used["variable"] == name) | ~used["variable"].isin(report.variables or grid.variables)]
     after = report.analysis
+    plain = bool(grid.layout.plane)
     lat, lon, *panels = _first_layer(
         grid, name, np.array([after.mean, after.mean - grid.ensemble.mean(axis=0), after.std])
     )
@@ -84,9 +85,10 @@ def draw_maps(grid: Gridded, report: Report, path: str) -> None:
             colors = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if "minus" in title else {}
             dots = ax.scatter(lon, lat, np.clip(2e4 / lat.size, 1, 80), values, linewidths=0, **colors)
             figure.colorbar(dots).set_label(str(name), parse_math=False)
-        ax.set(title=title, xlabel="longitude")
-    axes[0].set_ylabel("latitude")
+        ax.set(title=title, xlabel="x" if plain else "longitude")
+    axes[0].set_ylabel("y" if plain else "latitude")
     west = np.nanmin(lon) - 1e-3
-    axes[1].plot((used.lon - west) % 360 + west, used.lat, ".", ms=3, color=color("truth"))
+    rows = (used.x, used.get("y", 0 * used.x)) if plain else ((used.lon - west) % 360 + west, used.lat)
+    axes[1].plot(*rows, ".", ms=3, color=color("truth"))
     with atomically(path) as temporary:
         figure.savefig(temporary, dpi=100)

@@ -51,6 +51,9 @@ def _reference(deep: list[tuple[Field, Vertical]], scale: Scale) -> tuple[Field,
     return (met or deep)[0]
 
 
+_THINNEST = 1e-12  # of the surface pressure: above any model's top, and it stands for a top at 0
+
+
 class VerticalCoordinate:
     """The vertical scale of a localization."""
 
@@ -137,6 +140,10 @@ class VerticalCoordinate:
         if self._surface[1] is None:
             return np.where(np.isnan(level), self._surface[0], level)
         return self.completed(*np.broadcast_arrays(level, lat, lon))
+
+    def logarithm(self, level: Array) -> Array:
+        """The natural logarithm of some pressures on this scale."""
+        return np.asarray(np.log(np.maximum(level, _THINNEST * np.nanmax(self.levels.values.values))))
 
     def of(self, field: Field, chosen: Array) -> Array:
         """The levels of the `chosen` points of a field."""

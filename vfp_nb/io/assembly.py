@@ -4,7 +4,7 @@
 __all__ = ['Halo', 'Assembly']
 
 # %% ../../nbs/api/io/assembly.ipynb #197a1626
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, cast
 
@@ -166,7 +166,7 @@ class Assembly:
         halo: Halo = None,
         coordinates: Mapping[str, str] | None = None,
     ) -> None:
-        self.dataset = prior
+        self.dataset = self._given = prior
         self._views: dict[str, _View] = {}
         catalog = Catalog(prior, member_dim)
         if (
@@ -208,6 +208,21 @@ class Assembly:
     def stored(self, name: str, new: "Variable") -> "Variable":
         """An analysed field with the dimensions that it has in the prior."""
         return self._views[name].restored(name, new) if self._views else new
+
+    def like_prior(self, analysed: "Dataset", names: Sequence[str]) -> "Dataset":
+        """The prior as it was given, with these fields of an analysis."""
+        if not self._views:
+            return analysed
+        fields = {}
+        for name in names:
+            old = self._given.variables[name]
+            new = analysed.variables[name]
+            own = self.stored(name, new)
+            own = own.load() if new.chunks is None else own if own.chunks else own.chunk("auto")
+            own.attrs = {key: value for key, value in old.attrs.items() if key in new.attrs}
+            own.encoding = {key: value for key, value in old.encoding.items() if key in new.encoding}
+            fields[name] = own
+        return self._given.assign(fields)
 
     def _halos(self, view: _View, halo: Halo) -> dict[str, int]:
         """The width that the halo has along each dimension, should that be horizontal."""
