@@ -14,6 +14,7 @@ import xarray as xr
 import vfp_nb as vfp
 from vfp_nb.cli.main import main
 from vfp_nb.covariance.localization import HALF_WIDTH, gaspari_cohn
+from vfp_nb.grids.doubts import InputWarning
 
 MEMBERS = 4
 LAT = np.arange(5) * 2.0
@@ -157,7 +158,7 @@ def test_a_square_grid_needs_names_or_warns(plain):
     grid = square.drop_vars("t")
     turned = analysed(bare(square.t.transpose("member", "lon", "lat"), ("nx", "ny")), grid=grid)
     np.testing.assert_allclose(turned.t.transpose("member", "ny", "nx"), expected)
-    with pytest.warns(vfp.InputWarning, match="equally long"):
+    with pytest.warns(InputWarning, match="equally long"):
         np.testing.assert_allclose(analysed(bare(square.t, "ab"), grid=grid).t, expected)
 
 
@@ -214,7 +215,7 @@ def test_a_halo_with_positions_is_never_observed(plain):
 
 
 def test_a_halo_that_copies_nothing_is_kept_and_named(plain):
-    with pytest.warns(vfp.InputWarning, match="copies none"):
+    with pytest.warns(InputWarning, match="copies none"):
         found = analysed(plain, ROWS.assign(lat=4.0, lon=[13.0, 15, 17]), halo=1)
     changed = (found.t != plain.t).any("member").values
     assert changed[1:-1, 1:-1].all() and changed.sum() == 12
@@ -376,7 +377,7 @@ def at_origin(prior, row, **options):
     return found.mean("member").isel(lat=0, lon=0)
 
 
-@pytest.mark.filterwarnings("error::vfp_nb.InputWarning")
+@pytest.mark.filterwarnings("error::vfp_nb.grids.doubts.InputWarning")
 @pytest.mark.parametrize("memory", [None, "1MB"])
 def test_interfaces_and_sea_ice_are_localized_beside_the_layers_of_mom6(memory):
     prior = column(Temp={"Layer": 3}, Kd={"Interface": 4}, aicen={"ncat": 3}, qice={"ncat": 3, "nilyr": 4})
@@ -390,7 +391,7 @@ def test_interfaces_and_sea_ice_are_localized_beside_the_layers_of_mom6(memory):
         at_origin(prior, row | {"variable": "qice"})
 
 
-@pytest.mark.filterwarnings("error::vfp_nb.InputWarning")
+@pytest.mark.filterwarnings("error::vfp_nb.grids.doubts.InputWarning")
 @pytest.mark.parametrize("memory", [None, "1MB"])
 def test_the_layers_of_fv3_have_pressures_and_a_radius_in_their_logarithm(memory):
     prior = column(W={"zaxis_1": 3}, stc={"zaxis_2": 4}, tsea={})
@@ -400,7 +401,7 @@ def test_the_layers_of_fv3_have_pressures_and_a_radius_in_their_logarithm(memory
     found = at_origin(prior, row, level_radius=0.5, log_pressure=True, memory=memory)
     for name, own in {"W": [200, 450, 800], "stc": [800], "tsea": 800}.items():
         np.testing.assert_allclose(found[name] - gains(np.log(np.array(own) / 600) / 0.5), 0, atol=1e-9)
-    with pytest.warns(vfp.InputWarning, match="taken to be 0"):
+    with pytest.warns(InputWarning, match="taken to be 0"):
         at_origin(prior.drop_vars("ak"), row)
 
 
