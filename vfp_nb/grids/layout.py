@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -539,7 +539,11 @@ class Layout:
 
     @property
     def variables_given(self) -> list[str]:
-        return cast(list[str], list(self.dataset.data_vars))
+        return [
+            str(name)
+            for name, one in self.dataset.data_vars.variables.items()
+            if "vfp_of_grid" not in one.attrs
+        ]
 
     def field(self, name: str) -> Field:
         if name not in self.fields:

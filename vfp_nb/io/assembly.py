@@ -124,7 +124,7 @@ def _timeless(grid: "Dataset") -> "Dataset":
     """A grid at its first time and member, without its clocks."""
     catalog = Catalog(grid := unpacked(grid))
     grid = grid.assign({name: one for name, one in catalog.variables.items() if name in grid.data_vars})
-    timed = {dim for name in catalog.clocks for dim in catalog.variables[name].dims[:1]}
+    timed = {dims[0] for name in catalog.clocks if len(dims := catalog.variables[name].dims) == 1}
     timed |= {dim for dim in grid.dims if str(dim).lower() in ("time", "time_counter")}
     timed |= {member_dimension(grid), *(dim for dim, size in grid.sizes.items() if size < 2)} & set(grid.dims)
     empty = [dim for dim in timed if not grid.sizes[dim]]

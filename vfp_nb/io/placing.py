@@ -187,7 +187,7 @@ def _rotated(layout: Layout, field: Field, rows: Rows, own: Array) -> Iterator[t
 
 
 def _is_straight(field: Field) -> bool:
-    return isinstance(field.horizontal.surface(0), Regular | Stations)
+    return bool(field.catalog.plane) or isinstance(field.horizontal.surface(0), Regular | Stations)
 
 
 def placed(rows: Rows, layout: Layout) -> dict[str, Terms]:
