@@ -75,11 +75,13 @@ book:
       chapters:
         - guide/own_model.ipynb
         - guide/files.ipynb
+        - guide/restarts.ipynb
         - guide/external.ipynb
         - guide/calibrating.ipynb
         - guide/choosing.ipynb
         - guide/withholding.ipynb
         - guide/laws.ipynb
+        - guide/settings.ipynb
         - guide/parameters.ipynb
         - guide/shapes.ipynb
         - guide/trouble.ipynb
@@ -219,7 +221,10 @@ book:
         - api/grids/meshes.ipynb
         - api/grids/indexed.ipynb
         - api/grids/horizontal.ipynb
+        - api/grids/planes.ipynb
+        - api/grids/supergrid.ipynb
         - api/grids/levels.ipynb
+        - api/grids/dimensions.ipynb
         - api/grids/formulas.ipynb
         - api/grids/layout.ipynb
         - api/grids/attributes.ipynb
@@ -267,14 +272,21 @@ book:
         - api/io/readback.ipynb
         - api/io/writing.ipynb
         - api/io/netcdf.ipynb
+        - api/io/history.ipynb
         - api/io/gridded.ipynb
+        - api/io/members.ipynb
+        - api/io/halos.ipynb
+        - api/io/assembly.ipynb
+        - api/io/priors.ipynb
         - api/io/tables.ipynb
         - api/io/matching.ipynb
+        - api/io/flat.ipynb
         - api/io/selection.ipynb
         - api/io/conversions.ipynb
         - api/io/timing.ipynb
         - api/io/placing.ipynb
         - api/io/blunders.ipynb
+        - api/io/own_settings.ipynb
         - api/io/request.ipynb
         - api/io/factors.ipynb
         - api/io/observation_set.ipynb
@@ -285,14 +297,19 @@ book:
         - api/tiled/directions.ipynb
         - api/tiled/ranges.ipynb
         - api/tiled/pieces.ipynb
+        - api/tiled/inflation.ipynb
         - api/tiled/visits.ipynb
         - api/tiled/workspace.ipynb
         - api/tiled/graph.ipynb
         - api/tiled/predictions.ipynb
         - api/tiled/probing.ipynb
+        - api/tiled/following.ipynb
+        - api/tiled/updates.ipynb
         - api/tiled/survey.ipynb
+        - api/tiled/moments.ipynb
         - api/tiled/routes.ipynb
         - api/tiled/analyze.ipynb
+        - api/tiled/memory.ipynb
         - api/tiled/files.ipynb
         - api/tiled/tuning.ipynb
     - part: "Lab"

@@ -203,7 +203,10 @@ def _is_prior(path: Path, paths: Sequence[Path], arguments: argparse.Namespace) 
         if arguments.member_dim in root.dims or member_dimension(root):
             return True, ""
         only_groups = len(groups) > 1 and not root.variables
-        like_a_prior = arguments.grid or arguments.variable or len(paths) > 1
+        restart = any(
+            "vfp_dims" in one.attrs for own in groups.values() for one in Catalog(own).variables.values()
+        )
+        like_a_prior = restart or arguments.grid or arguments.variable or len(paths) > 1
         if only_groups and like_a_prior and "ObsValue" not in groups:
             return not last or len(paths) == 1 or groups_in(path) == groups_in(paths[0]), ""
         if _holds_observations(groups, value) or (last and only_groups):

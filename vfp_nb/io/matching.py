@@ -46,6 +46,7 @@ class Rows:
         self.guessed_units = set(map(tuple, said.get("guessed_units", ())))  # role, variable and unit
         self.variable_codes: Mapping[str, str] = said.get("codes", {})  # the file's, by their meanings
         self.days_only = bool(said.get("days_only"))  # whether the dates had no time of day
+        self.chosen_by_time = False  # whether a cycle has picked the rows of its window
         self.levels_ignored = False  # whether the user has said that rows of any level are meant
         self.axes = axes_of(self.frame)  # a plain x and y take the parts of lon and lat
         self.position_units: Mapping[str, str] = said.get("position_units", {})

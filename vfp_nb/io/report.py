@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.ensemble import Array
 from ..core.runtime import lazy
 from ..grids.doubts import doubt
+from .matching import axes_of
 from ..tables.laws import COUNTING, SKEWED
 from ..update.analysis import Analysis, counted
 
@@ -37,6 +39,8 @@ class Report:
         The names that were analysed.
     shape : tuple of (members, state), optional
         After tiles, the shape of that ensemble.
+    spread : ndarray of shape (rows,), optional
+        The standard deviation of what the prior's members predict for each row that was used.
     """
 
     dataset: Any
@@ -44,6 +48,7 @@ class Report:
     analysis: Analysis
     variables: list[str] = field(default_factory=list)
     shape: tuple[int, int] | None = None
+    spread: Array | None = None
 
     def __repr__(self) -> str:
         rows, (members, size) = self.observations, self.shape or self.analysis.ensemble.shape
@@ -65,7 +70,10 @@ class Report:
         if "superob" in used:
             lines.append(f"averaged into {counted(used.superob.nunique(), 'observation')}")
         if self.analysis.settings and (radius := self.analysis.settings.radius) is not None:
-            lines.append(f"radius found: {_radii(radius)}")
+            unit = "km" if "lat" in self.observations else "in the unit of x"
+            lines.append(f"radius found: {_radii(radius, unit)}")
+        if self.analysis.settings and self.analysis.learned and self.analysis.settings.inflation != 1:
+            lines.append(f"inflation used: {self.analysis.settings.inflation:.4g}")
         lines += [_innovations(str(name), part) for name, part in used.groupby("variable")] + _lowest(used)
         outcome = "converged" if self.analysis.converged else "NOT converged"
         outcome += f" after {counted(self.analysis.steps, 'step')}" + f": {self.analysis.reason}" * bool(
@@ -89,9 +97,9 @@ def _innovations(name: str, rows: "DataFrame") -> str:
     return f"innovations of {name}: {before} before; {after} after{''.join(notes)}"
 
 
-def _radii(radius: float | tuple[float, ...]) -> str:
+def _radii(radius: float | tuple[float, ...], unit: str) -> str:
     horizontal, *vertical = np.ravel(radius)
-    words = [f"{horizontal:g} km" if horizontal < np.inf else "no horizontal localization"]
+    words = [f"{horizontal:g} {unit}" if horizontal < np.inf else "no horizontal localization"]
     words += [f"{one:g} in the vertical" if one < np.inf else "no vertical localization" for one in vertical]
     return "; ".join(words)
 
@@ -99,9 +107,10 @@ def _radii(radius: float | tuple[float, ...]) -> str:
 def _lowest(rows: "DataFrame") -> list[str]:
     if "weight" not in rows or not len(low := rows[rows.weight < 0.5]):
         return []
+    axes = axes_of(rows) or ["lat", "lon"]
     named = (
         f"{row.weight:.2g} in {rows.index.name or 'row'} {row.Index} "
-        f"at ({float(row.lat):g}, {float(row.lon):g})"
+        f"at ({', '.join(f'{float(getattr(row, axis)):g}' for axis in axes)})"
         for row in low.nsmallest(5, "weight").itertuples()
     )
     return [f"weights under 0.5: {counted(len(low), 'row')}; the lowest are {', '.join(named)}"]

@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
@@ -28,21 +28,24 @@ from ..grids.doubts import doubt, doubts
 from ..grids.layout import Layout
 from ..io.lazy import unread
 from ..io.matching import Rows
+from ..io.priors import Output, Prior
 from ..io.report import Report
 from ..io.request import Request
-from ..io.stores import files_of, open_store, small_caches
-from ..io.writing import write_draft, written_chunks
+from ..io.stores import files_of, small_caches
+from ..io.writing import written_chunks
+from .inflation import StoredField, next_summary
+from .memory import Known
 from .pieces import Pieces
 from .predictions import Summary, summary_of
 from .routes import state_bytes, tile_budget
 from .survey import Survey
 from .visits import Job, Reader, TileBudget, Workers, cuts_across, plain_copy, unpacked_into
 from .workspace import Workspace, workspace
-from ..update.analysis import counted
+from ..update.analysis import amended, counted
 from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
-    from xarray import Variable
+    from pandas import DataFrame
 
 # %% ../../nbs/api/tiled/files.ipynb #bf224839
 def _workers(
@@ -70,7 +73,8 @@ def _keep(
 ) -> Summary:
     own = pieces[job.tile.name]
     block = (slice(0, own.shape[0]), *job.block)
-    if (values := own.kept(block)) is None:
+    unlearned = transform and job.tile.field and job.tile.field.later() is None
+    if unlearned or (values := own.kept(block)) is None:
         values = job.tile.moved(read(), transform)
         own.put(block, values)
     return summary_of(values, job)
@@ -79,23 +83,21 @@ def _keep(
 _writing = threading.Lock()  # the netCDF library is not safe in threads
 
 
-def _write(
-    source: Path, folder: Path, fields: Mapping[str, "Variable"], attributes: Mapping[str, object]
-) -> tuple[list[str], list[str]]:
+def _write(output: Output, folder: Path, attributes: Mapping[str, object]) -> tuple[list[str], list[str]]:
     """Draft an output in a folder. Returns the variables that lost their checksums, and the warnings."""
     shutil.rmtree(folder, ignore_errors=True)  # what an earlier attempt left
     folder.mkdir()
     with _writing, doubts() as said:
-        unsummed = write_draft(source, folder / "draft", fields, attributes)
+        unsummed = output.write(folder / "draft", attributes)
     return unsummed, said
 
 # %% ../../nbs/api/tiled/files.ipynb #e9126edc
-def _digest(priors: Sequence[Path], table: Path, settings: object) -> str:
+def _digest(priors: Sequence[Path], table: "DataFrame", settings: object) -> str:
     from vfp_nb import __version__
 
-    with table.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256")
-    digest.update(json.dumps([__version__, settings]).encode())
+    digest = hashlib.sha256(require("pandas", "io").util.hash_pandas_object(table).to_numpy().tobytes())
+    about = [__version__, settings, list(table.dtypes.items()), table.attrs]
+    digest.update(json.dumps(about, default=str).encode())
     for path in (one for prior in priors for one in files_of(prior)):
         found = path.stat()
         digest.update(
@@ -114,21 +116,18 @@ class TiledRun:
 
     report: Report
     notes: list[str]  # for the user
-    priors: Sequence[Path]
-    member_dim: str
     space: Workspace
     workers: Workers
+    inflation: Mapping[str, Pieces]  # the field for the next cycle, if it is learned
 
-    def write(self, drafts: Sequence[Path], attributes: Mapping[str, object]) -> list[str]:
+    def write(
+        self, outputs: Sequence[Output], drafts: Sequence[Path], attributes: Mapping[str, object]
+    ) -> list[str]:
         """Write a draft of each output. Returns the variables that lost their checksums."""
-        fields = {name: self.report.dataset.variables[name] for name in self.report.variables}
-        sources, tasks = [prior.resolve() for prior in self.priors], []
-        for k, source in enumerate(sources):
-            own = {
-                name: one.isel({self.member_dim: k}) if len(sources) > 1 else one
-                for name, one in fields.items()
-            }
-            tasks.append(partial(_write, source, self.space.folder / f"output-{k}", own, attributes))
+        tasks = [
+            partial(_write, one, self.space.folder / f"output-{k}", attributes)
+            for k, one in enumerate(outputs)
+        ]
         with single_threaded():
             results = list(self.workers.map(tasks))
         for k, (draft, (_, said)) in enumerate(zip(drafts, results)):
@@ -149,16 +148,26 @@ def _pieces(layout: Layout, space: Workspace) -> dict[str, Pieces]:
     return found
 
 
+def _inflation(layout: Layout, space: Workspace, known: Known) -> dict[str, StoredField]:
+    if (summary := known.learned.inflation) is None:
+        return {}
+    found = {}
+    for k, (name, field) in enumerate(layout.fields.items()):
+        (folder := space.folder / f"inflation-{k}").mkdir(exist_ok=True)
+        after = Pieces(folder, (2, *field.sizes.values()), np.dtype(float), (2, *space.shapes[name]))
+        found[name] = StoredField(summary, known.fields.get(name), after)
+    return found
+
+
 def _readable(
-    layout: Layout, priors: Sequence[Path], space: Workspace, workers: Workers, for_tiles: TileBudget
+    layout: Layout, prior: Prior, space: Workspace, workers: Workers, for_tiles: TileBudget
 ) -> Reader:
     """A reader of the prior, once it is known that there is room to write the result."""
     variables, dim = dict(layout.variables_by_name), str(layout.member_dim)
-    with open_store(priors[0]) as first:
-        for name in space.shapes:
-            written_chunks(name, first.variables[name])
+    for name in space.shapes:
+        written_chunks(name, prior.members[0].dataset.variables[name])
     across = [name for name, shape in space.shapes.items() if cuts_across(variables[name], dim, shape)]
-    size = sum(path.stat().st_size for prior in priors for path in files_of(prior))
+    size = sum(path.stat().st_size for one in prior.paths for path in files_of(one))
     size += state_bytes(layout) + sum(variables[name].nbytes for name in across)
     for stale in space.folder.glob("output-*"):
         shutil.rmtree(stale, ignore_errors=True)
@@ -175,24 +184,28 @@ def by_tiles(
     layout: Layout,
     rows: Rows,
     request: Request,
-    files: tuple[Sequence[Path], Path, Path],  # the priors, the table and the first output
+    files: tuple[Prior, "DataFrame", Path],  # the prior, the table and the first output
     settings: object,  # all else that decides the result, as JSON
     workers: tuple[Executor | None, bool, float | None],  # the executor, whether it is Dask's, and the budget
+    known: Known,  # from the earlier analyses of a cycle
 ) -> Iterator[TiledRun]:
     """Move all the tiles. They are kept until the block has delivered the output."""
-    priors, table, target = files
+    prior, table, target = files
+    inputs = [*prior.paths, *prior.grid]
     team, side_by_side, budget = _workers(*workers)
     for_tiles = tile_budget(layout, request, len(rows.value), budget, side_by_side)
-    digest = _digest(priors, table, settings)
+    settings = [settings, known.as_json()]
+    digest = _digest(inputs, table, settings)
     if state_bytes(layout) > shutil.disk_usage(target.parent).total:  # before the grid is looked at
         check_disk(state_bytes(layout), target.parent, "The tiles")
     shapes = {name: for_tiles.shape_for(field) for name, field in layout.fields.items()}
     with workspace(target, digest, shapes, 1.5 * for_tiles.points) as space:
-        reader = _readable(layout, priors, space, team, for_tiles)
+        reader = _readable(layout, prior, space, team, for_tiles)
         pieces = _pieces(layout, space)
         done = [one.has(block) for one in pieces.values() for block in blocks(one.shape, one.piece)]
         announce(f"surveying {counted(len(done), 'tile')} ...")
-        survey = Survey(layout, rows, request, reader)
+        inflation = _inflation(layout, space, known)
+        survey = Survey(layout, rows, request, reader, inflation)
         fitted = survey.fit()
         moved = {
             name: unread((reader.member_dim, *layout.fields[name].sizes), one, one.piece)
@@ -201,7 +214,15 @@ def by_tiles(
         dataset = layout.dataset.assign(moved)
         announce("moving them ...")
         report = survey.move_tiles(fitted, dataset, partial(_keep, pieces), _never)
-        if _digest(priors, table, settings) != digest:
+        fields = known.fields
+        if fitted and fitted.general.votes and (learned := report.analysis.learned) and learned.inflation:
+            summary = next_summary(learned.inflation, inflation.values(), fitted.general.votes)
+            learned = learned._replace(inflation=summary)
+            report = replace(
+                report, analysis=amended(report.analysis, inflation=summary.factor, learned=learned)
+            )
+            fields = {name: one.after for name, one in inflation.items()}
+        if _digest(inputs, table, settings) != digest:
             raise ValueError("An input changed during the analysis, so nothing was written. Run it again.")
         notes = [f"resumed: {sum(done)} of {counted(len(done), 'tile')} were finished"] * any(done)
-        yield TiledRun(report, notes, priors, reader.member_dim, space, team)
+        yield TiledRun(report, notes, space, team, fields)
