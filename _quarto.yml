@@ -75,6 +75,7 @@ book:
       chapters:
         - guide/own_model.ipynb
         - guide/files.ipynb
+        - guide/restarts.ipynb
         - guide/external.ipynb
         - guide/calibrating.ipynb
         - guide/choosing.ipynb
@@ -220,7 +221,10 @@ book:
         - api/grids/meshes.ipynb
         - api/grids/indexed.ipynb
         - api/grids/horizontal.ipynb
+        - api/grids/planes.ipynb
+        - api/grids/supergrid.ipynb
         - api/grids/levels.ipynb
+        - api/grids/dimensions.ipynb
         - api/grids/formulas.ipynb
         - api/grids/layout.ipynb
         - api/grids/attributes.ipynb
@@ -270,8 +274,13 @@ book:
         - api/io/netcdf.ipynb
         - api/io/history.ipynb
         - api/io/gridded.ipynb
+        - api/io/members.ipynb
+        - api/io/halos.ipynb
+        - api/io/assembly.ipynb
+        - api/io/priors.ipynb
         - api/io/tables.ipynb
         - api/io/matching.ipynb
+        - api/io/flat.ipynb
         - api/io/selection.ipynb
         - api/io/conversions.ipynb
         - api/io/timing.ipynb

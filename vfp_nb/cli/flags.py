@@ -77,7 +77,12 @@ def _reading(add: Callable[..., Any]) -> None:
     repeated = partial(_repeated, add)
     repeated("--variable", "take only these variables of the prior")
     add("--member-dim", help="the dimension that counts members, if its name is unusual")
-    repeated("--coordinate", "name the prior's lat, lon, time or level, such as level=P+PB", "ROLE=NAME")
+    repeated(
+        "--coordinate", "name the prior's lat, lon, x, y, time or level, such as level=P+PB", "ROLE=NAME"
+    )
+    grid = "a file of positions, levels and masks, or one for each tile"
+    add("--grid", action="extend", nargs="+", default=[], metavar="FILE", help=grid)
+    repeated("--halo", "the cells on each side of a field that only copy others", "[DIMENSION=]WIDTH")
     add("--mask", metavar="NAME", help="a variable that is 0 on land; NAME=1 if it is 1 there; or none")
     add("--fill", type=float, action="append", default=[], help="a value that means missing in the prior")
     repeated("--column", "name a column, such as value=WTMP", "STANDARD=YOURS")
@@ -116,10 +121,12 @@ def _inspect(add: Callable[..., Any]) -> None:
 def _analysing(add: Callable[..., Any]) -> None:
     """What `analyze` and `tune` share."""
     repeated = partial(_repeated, add)
-    add("prior", nargs="+", help="netCDF or Zarr: one file with a member dimension, or one for each member")
+    add("prior", nargs="+", help="netCDF or Zarr: one file with all members, or a file or folder for each")
     add("observations", help="a table with lat, lon, value and error_std; or netCDF points, or an obs_seq")
     add("--method", default="GVFP", help="a method's label (default GVFP)")
     add("--level-radius", type=_radius, help="localize vertically too, in the units of the levels; or auto")
+    add("--log-pressure", action="store_true", help="the vertical radius is in the logarithm of pressure")
+    repeated("--period", "the length after which a plain x or y wraps around", "AXIS=LENGTH")
     _errors(add)
     add("--superob-km", type=float, metavar="SIDE", help="average the rows in boxes of this side")
     window = "keep only the rows in a span of this length around the prior's time, such as 6h"
@@ -138,6 +145,7 @@ def _analyze(add: Callable[..., Any]) -> None:
     add("-o", "--output", required=True, help=output)
     radius = "localize; observations reach 3.56 times this far; auto finds it, and the vertical one too"
     add("--radius-km", type=_radius, help=radius)
+    add("--radius", type=_radius, help="the same for a plain x and y, in their unit")
     add("--inflation", type=_inflation, default=1.0, help="a factor on the prior anomalies (default 1)")
     relaxation = "the share of the lost spread to give back (RTPS), from 0 to 1 (default 0)"
     add("--relaxation", type=float, default=0.0, metavar="SHARE", help=relaxation)
@@ -173,6 +181,7 @@ def _cycle(add: Callable[..., Any]) -> None:
 def _tune(add: Callable[..., Any]) -> None:
     several = partial(add, type=_numbers, metavar="A,B,...")
     several("--radius-km", help="the radii to try (default: no localization)")
+    several("--radius", help="the same for a plain x and y, in their unit")
     several("--inflation", help="the factors on the prior anomalies to try (default 1)")
     several("--error-scale", help="the factors on every row's error to try (default 1)")
     add("--folds", type=int, default=5, help="how many groups of sites are withheld in turn (default 5)")

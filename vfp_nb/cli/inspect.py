@@ -15,21 +15,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .flags import listed, pairs
-from .inputs import ensemble_in, named_coordinates, observations_in
-from .limits import check_limits
+from .inputs import named_coordinates, observations_in, prior_in
 from ..core.ensemble import Array
 from ..grids.attributes import name_unused
 from ..grids.blocks import compact, cut
-from ..grids.coordinates import Catalog, member_dimension
+from ..grids.coordinates import Catalog, Plane, member_dimension
 from ..grids.doubts import doubt
 from ..grids.layout import Field, Layout, levels_for
 from ..grids.levels import Scale
 from ..grids.missing import refuse_fills
 from ..grids.statistics import FieldStatistics
+from ..io.flat import has_only_axes
 from ..io.matching import Rows
-from ..io.netcdf import open_netcdf
+from ..io.members import open_member
 from ..io.selection import drop_repeats
-from ..io.stores import is_netcdf, open_groups, zarr_root
+from ..io.stores import groups_in, is_netcdf, open_groups, zarr_root
 from ..io.tables import value_column
 from ..tables.asked import SYNONYMS
 from ..tables.habits import network_of
@@ -47,6 +47,12 @@ def _span(values: Array) -> str:
     return f"{known.min():.6g} to {known.max():.6g}" if known.size else "none"
 
 
+def _extent(lat: Array, lon: Array, plain: bool) -> str:
+    if plain:
+        return f"x {_span(lon)}" + f", y {_span(lat)}" * bool(lat.any())
+    return f"latitude {_span(lat)}, longitude {_span(lon)}"
+
+
 def _grid(field: Field) -> str:
     if field.is_parameter:
         return "none: a parameter, with one number for each member"
@@ -54,7 +60,7 @@ def _grid(field: Field) -> str:
     size = " by ".join(str(field.sizes[dim]) for dim in plane.dims) or "1"
     return (
         f"{plane.surface(0)}{', moving with time' * plane.moves}, {size}, from {plane.source}; "
-        f"latitude {_span(plane.lat.values)}, longitude {_span(plane.lon.values)}"
+        f"{_extent(plane.lat.values, plane.lon.values, bool(field.catalog.plane))}"
     )
 
 
@@ -125,7 +131,7 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
     yield "  columns: " + ", ".join(names or [name for name in frame if name in SYNONYMS])
     for name, kind in frame.attrs.get("unused", {}).items():
         yield f"  NOT used: {name} ({kind})"
-    yield f"  latitude {_span(rows.lat)}, longitude {_span(rows.lon)}"
+    yield f"  {_extent(rows.lat, rows.lon, bool(rows.axes))}"
     if "time" in frame and frame.time.notna().any():
         yield f"  times: {frame.time.dropna().min()} to {frame.time.dropna().max()} UTC"
     for (kind, unit), own in rows.groups(
@@ -197,15 +203,27 @@ def _is_prior(path: Path, paths: Sequence[Path], arguments: argparse.Namespace) 
         if arguments.member_dim in root.dims or member_dimension(root):
             return True, ""
         only_groups = len(groups) > 1 and not root.variables
+        restart = any(
+            "vfp_dims" in one.attrs for own in groups.values() for one in Catalog(own).variables.values()
+        )
+        like_a_prior = restart or arguments.grid or arguments.variable or len(paths) > 1
+        if only_groups and like_a_prior and "ObsValue" not in groups:
+            return not last or len(paths) == 1 or groups_in(path) == groups_in(paths[0]), ""
         if _holds_observations(groups, value) or (last and only_groups):
             return False, ""
-        if not last or (shape := _shape(root)) == "grid":
+        if not last or (arguments.grid and len(paths) == 1) or (shape := _shape(root)) == "grid":
             return True, ""
     if len(paths) > 1:
         return _variables(path) == _variables(paths[0]), ""
     if not arguments.variable and (shape == "samples" or arguments.position):
         return False, "Taken as observations by its positions. For a prior, pass --variable NAME."
     return True, "Taken as a prior, as nothing marks it as observations. If it is, pass --column value=NAME."
+
+
+def _holds_members(path: Path, arguments: argparse.Namespace) -> bool:
+    with ExitStack() as stack:
+        dataset = open_member([path], stack, groups=False).dataset
+        return dataset.sizes.get(arguments.member_dim or member_dimension(dataset), 1) > 1
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -217,18 +235,18 @@ def run(arguments: argparse.Namespace) -> None:
         priors += [path] if is_prior else []
         if note:
             print(note)
-    with ExitStack() as stack:
-        datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
-        whole = any(one.sizes.get(arguments.member_dim or member_dimension(one), 1) > 1 for one in datasets)
-        for own in [slice(k, k + 1) for k in range(len(priors))] if whole else [slice(None)] * bool(priors):
-            check_limits(datasets[own], priors[own], arguments)
-            prior, dimension = ensemble_in(datasets[own], priors[own], arguments.member_dim)
-            if dimension and dimension not in prior.dims:
-                raise ValueError(f"{priors[own][0]} has no dimension {dimension}. Correct --member-dim.")
+    whole = any(_holds_members(path, arguments) for path in priors)
+    for own in [[path] for path in priors] if whole else [priors] * bool(priors):
+        with ExitStack() as stack:
+            prior = prior_in(own, arguments, stack)
+            if (dimension := prior.member_dim) and dimension not in prior.dataset.dims:
+                raise ValueError(f"{own[0]} has no dimension {dimension}. Correct --member-dim.")
+            named = named_coordinates(arguments)
+            plane = Plane() if has_only_axes(prior.dataset, dimension, named) else None
             layout = Layout(
-                prior, listed(arguments.variable), dimension, named_coordinates(arguments), arguments.mask
+                prior.dataset, listed(arguments.variable), dimension, named, arguments.mask, plane
             )
-            print(f"{priors[own][0]}{f' to {priors[own][-1]}' * (len(priors[own]) > 1)}: a prior")
+            print(f"{own[0]}{f' to {own[-1]}' * (len(own) > 1)}: a prior")
             print(*describe_prior(layout, arguments.fill), sep="\n")
     for path in paths:
         if path not in priors:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from ..core.ensemble import Array
 from ..core.resources import check_memory
 from ..core.runtime import lazy, require
 from .blocks import Block, compact, cut, of_all_members, read_members, small_blocks
-from .coordinates import Catalog, time_bounds_of, times_of
+from .coordinates import Catalog, Plane, time_bounds_of, times_of
+from .dimensions import direction_of
 from .doubts import doubt
 from .formulas import by_formula
 from .habits import axis_of
@@ -32,11 +33,13 @@ from vfp_nb.grids.levels import (
     by_thickness,
     fitted,
     kind_named,
+    layers_along,
     with_true_sign,
 )
 from .missing import Land, Storage, land_of, with_gaps
+from .planes import on_plane
 from .times import Times, is_time
-from .units import conversion, unit_text
+from .units import unit_text
 
 if TYPE_CHECKING:
     from xarray import Dataset, Variable
@@ -139,7 +142,7 @@ class Vertical:
         layers = [
             one
             for one in catalog.attribute(self.owner, "vfp_thickness").split()
-            if self.dim in catalog.extent(one) and conversion(catalog.attribute(one, "units"), "m")
+            if layers_along(catalog, one, self.dim)
         ]
         if self.parametric or sums or layers:
             check_memory(
@@ -242,6 +245,8 @@ def levels_for(vertical: Vertical, scale: Scale) -> Levels:
 # %% ../../nbs/api/grids/layout.ipynb #206ceb37
 def _vertical(catalog: Catalog, name: str, taken: Sequence[str]) -> Vertical | None:
     left = [dim for dim in catalog.extent(name) if dim not in taken]
+    if len(left) > 1:  # such as the layers in each category of sea ice
+        left = [dim for dim in left if direction_of(catalog, dim) != "category"] or left
     if len(left) > 1:
         raise ValueError(
             f"{name} varies along {' and '.join(left)}, and only one can be its vertical. "
@@ -297,10 +302,17 @@ class Field:
     @lazy
     def horizontal(self) -> Horizontal:
         clock = self._clock[0] if isinstance(self._clock, tuple) else ()
+        if refusal := self.catalog.attribute(self.name, "vfp_unmatched"):
+            raise ValueError(refusal)
+        if guess := self.catalog.attribute(self.name, "vfp_guessed"):
+            doubt(guess)
+        if self.catalog.plane:
+            return on_plane(self.catalog, self.name, self.catalog.plane)
         if (found := horizontal_of(self.catalog, self.name, clock, self.is_vector)) is None:
             raise ValueError(
                 f"{self.name} has no latitude and longitude. Name them with --coordinate lat=NAME "
-                "--coordinate lon=NAME, or leave it out with --variable. If its x and y are on a map, "
+                "--coordinate lon=NAME, give a file of them with --grid, or leave it out with --variable. "
+                "If its x and y are on a map, "
                 "give it a grid_mapping, or an attribute crs with the map's WKT, PROJ string or EPSG:NUMBER."
             )
         return found
@@ -433,9 +445,16 @@ def _land(field: Field, asked: str | None) -> Land | None:
         return None
 
     masks = {name: field.spread_out(catalog.read(name)) for name in filter(fits, catalog.masks)}
-    return land_of(
-        masks, field.sample, [one for one in masks if catalog.attribute(one, "vfp_role") == "sea_mask"]
-    )
+    ocean = [one for one in masks if catalog.attribute(one, "vfp_role") == "sea_mask"]
+    return land_of(masks, field.sample, ocean) or _gaps_of_namesake(field)
+
+
+def _gaps_of_namesake(field: Field) -> Land | None:
+    """The points at which the grid file's variable of the same name is missing."""
+    if not (name := field.catalog.attribute(field.name, "vfp_namesake")):
+        return None
+    gaps = field.catalog.read(name).isnull()
+    return Land(name, field.spread_out(gaps)) if gaps.any() and not gaps.all() else None
 
 # %% ../../nbs/api/grids/layout.ipynb #9b985ccd
 _CATEGORIES = re.compile(
@@ -461,14 +480,19 @@ class Layout:
         member_dim: str | None = None,  # None for a file of one member
         coordinates: Mapping[str, str] | None = None,
         mask: str | None = None,
+        plane: Plane | None = None,
     ) -> None:
-        catalog, self.member_dim = Catalog(dataset, member_dim, coordinates), member_dim
+        catalog, self.member_dim = Catalog(dataset, member_dim, coordinates, plane), member_dim
+        self.plane = catalog.plane
+        paths = {name: catalog.attribute(name, "vfp_path") for name in catalog.variables}
+        self.aliases = {path: name for name, path in paths.items() if path}  # such as core/temp for temp
         self.dataset, self.variables_by_name = dataset, catalog.variables
         self.members = dataset.sizes[member_dim] if member_dim else 1
         usable = [
             name
             for name, one in catalog.variables.items()
             if name in dataset.data_vars
+            and "vfp_of_grid" not in one.attrs
             and (member_dim in one.dims or not member_dim)
             and one.dtype.kind in "fiu"
         ]
@@ -479,8 +503,10 @@ class Layout:
         categories = {name for name in usable if _holds_categories(catalog, name)}
         amounts = [name for name in usable if name not in categories] or usable
         default = [name for name in amounts if catalog.variables[name].dtype.kind == "f" and name not in grid]
+        default = [name for name in default if not catalog.attribute(name, "vfp_on_request")] or default
         default = default or amounts
-        names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or default))
+        asked = [variables] if isinstance(variables, str) else variables or default
+        names = list(dict.fromkeys(self.aliases.get(name, name) for name in asked))
         if wrong := [name for name in names if name not in usable] + ["any"] * (not names):
             raise ValueError(
                 f"Found no variable {wrong[0]!r} with members; those that have them are: "
@@ -513,7 +539,11 @@ class Layout:
 
     @property
     def variables_given(self) -> list[str]:
-        return cast(list[str], list(self.dataset.data_vars))
+        return [
+            str(name)
+            for name, one in self.dataset.data_vars.variables.items()
+            if "vfp_of_grid" not in one.attrs
+        ]
 
     def field(self, name: str) -> Field:
         if name not in self.fields:

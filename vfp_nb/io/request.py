@@ -8,16 +8,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from numbers import Real
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from ..core.ensemble import Array
 from ..core.validation import positive
+from ..grids.coordinates import Plane
 from ..grids.doubts import doubt
 from ..grids.layout import Layout
 from ..grids.periods import seconds_in
 from .factors import set_errors_of_factors, take_sigmas
+from .flat import plane_for, to_unit_of_plane
 from .gridded import localization_at
 from .matching import Rows, fill_errors, name_variables
 from vfp_nb.io.own_settings import (
@@ -38,6 +40,9 @@ from ..tables.laws import COUNTING, LAWS, SKEWED, law_named
 from ..update.learned import Learned
 from ..update.method import Method, taught
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 # %% ../../nbs/api/io/request.ipynb #8b8b8a84
 BOUNDLESS = 1e9  # a radius whose taper is 1, to nine digits, all over the Earth, in km or in levels
 
@@ -49,6 +54,9 @@ class Request:
     method: str = "GVFP"
     radius_km: float | Literal["auto"] | None = None
     level_radius: float | Literal["auto"] | None = None
+    radius: float | Literal["auto"] | None = None  # on a plane; `radius_km` then holds it too
+    period: Mapping[str, float] = field(default_factory=dict)
+    log_pressure: bool = False
     error: str = "gaussian"
     error_std: float | None = None
     error_scale: float = 1.0
@@ -65,9 +73,15 @@ class Request:
     observation_settings: ByName = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
     learned: Learned | None = None  # in a cycle, by the earlier analyses
+    plane: Plane | None = None  # once the table is known
+    radii_given: frozenset[str] | None = None  # by their names, radius_km and radius
 
     def __post_init__(self) -> None:
+        first = self.radii_given is None
         self._take_own_settings()
+        vertical = self.level_radius is not None or self.radius_km == "auto" or self.sets("level_radius")
+        if self.log_pressure and not vertical and first:
+            raise ValueError("--log-pressure is the scale of a vertical radius. Pass --level-radius.")
         if self.error not in LAWS:
             raise ValueError(f"error is {self.error!r}; expected one of {', '.join(LAWS)}.")
         if self.level_radius is not None and self.radius_km is None and not self.sets(*RADII):
@@ -91,8 +105,10 @@ class Request:
             positive(seconds_in(self.window, "The window"), "window")
 
     def _take_own_settings(self) -> None:
-        variables = checked(self.variable_settings, VARIABLE_KEYS, "variable")
-        kinds = checked(self.observation_settings, Kind._fields, "kind of observation")
+        variables = checked(self.variable_settings, (*VARIABLE_KEYS, "radius"), "variable")
+        kinds = checked(self.observation_settings, (*Kind._fields, "radius"), "kind of observation")
+        if self.radii_given is None:
+            self._take_radii([*variables.values(), *kinds.values()])
         bounds = dict(self.bounds)
         for name, own in variables.items():
             if "bounds" in own:
@@ -109,6 +125,25 @@ class Request:
                 f"{self.sets('inflation')} is fixed, and the general one is {general!r}. An inflation "
                 "that is learned serves all variables, so leave out one of the two."
             )
+
+    def _take_radii(self, owners: list[dict[str, Any]]) -> None:
+        """Note by which names the horizontal radii were given, and keep them all as radius_km."""
+        owners = [general := {"radius_km": self.radius_km, "radius": self.radius}, *owners]
+        names = {key for own in owners for key in ("radius_km", "radius") if own.get(key) is not None}
+        for own in owners:
+            if (radius := own.pop("radius", None)) is not None:
+                own["radius_km"] = radius
+        object.__setattr__(self, "radius_km", general["radius_km"])
+        object.__setattr__(self, "radii_given", frozenset(names))
+
+    def for_positions_of(self, table: object, prior: "Dataset", named: Mapping[str, str] | None) -> "Request":
+        """The same, with the plane that the table's rows lie on, unless they are on the globe."""
+        plane = plane_for(table, prior, named or {}, self.radii_given or (), self.period)
+        if plane and self.superob_km is not None:
+            raise ValueError(
+                "--superob-km is for latitudes and longitudes. Average rows of x and y yourself."
+            )
+        return replace(self, plane=plane)
 
     def sets(self, *keys: str) -> str:
         """The first of these settings that a variable or a kind has of its own, in words, or nothing."""
@@ -145,7 +180,9 @@ class Request:
             places = np.zeros((1, 3)) if places is None else places
             switched_off = self.radius_km == "auto" and self.level_radius == np.inf
             level_radius = None if switched_off else self.level_radius
-            more["localization"] = localization_at(places, self.radius_km, level_radius, parameters)
+            more["localization"] = localization_at(
+                places, self.radius_km, level_radius, parameters, self.plane
+            )
         method = labelled(self.method, **{"mixing": 0.0, **self.options, **more})
         return method if self.learned is None else taught(method, self.learned)
 
@@ -153,6 +190,7 @@ class Request:
         """A table's rows, each with its variable and its error."""
         check_variables(self.variable_settings, self.observation_settings, layout)
         rows = Rows(table)
+        to_unit_of_plane(rows, layout)
         name_variables(rows, layout, self.observes)
         check_kinds(self.observation_settings, rows, layout, self.observes)
         kinds = self.kinds_of(rows)

@@ -5,6 +5,7 @@ __all__ = ['in_one_tile', 'analyze_dataset']
 
 # %% ../../nbs/api/tiled/analyze.ipynb #86e6f903
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
@@ -19,9 +20,11 @@ from ..core.runtime import lazy, require
 from ..grids.blocks import Shape
 from ..grids.doubts import doubts
 from ..grids.layout import Layout
+from ..io.flat import with_axes
 from ..io.gridded import Gridded, flattened, layout_of, like, relabelled, restored, values_of
 from ..io.matching import Rows
 from ..io.own_settings import Limits
+from ..io.priors import assembled
 from ..io.report import Report
 from ..io.request import Request
 from .directions import DirectionTile
@@ -259,6 +262,9 @@ def analyze_dataset(
     member_dim: str | None = None,
     radius_km: float | Literal["auto"] | None = None,
     level_radius: float | Literal["auto"] | None = None,
+    log_pressure: bool = False,
+    radius: float | Literal["auto"] | None = None,
+    period: Mapping[str, float] | None = None,
     error: str = "gaussian",
     error_std: float | None = None,
     error_scale: float = 1.0,
@@ -277,6 +283,8 @@ def analyze_dataset(
     coordinates: Mapping[str, str] | None = None,
     mask: str | None = None,
     fill: Sequence[float] = (),
+    grid: Any = None,
+    halo: int | Mapping[str, int] | None = None,
     **options: Any,
 ) -> Report:
     """Assimilate a table of point observations into an ensemble of gridded fields.
@@ -302,6 +310,12 @@ def analyze_dataset(
     level_radius : float or "auto", optional
         Localize in the vertical too, with this radius in the unit of the levels. If `radius_km` is "auto" and
         the prior has levels, this is "auto" by default, and `inf` switches it off.
+    log_pressure : bool, default False
+        Whether `level_radius` is in the natural logarithm of pressure, in which 1 is about a scale height.
+    radius : float or "auto", optional
+        In place of `radius_km`, for a table whose positions are x and y, or only x. It is in their unit.
+    period : dict of str to float, optional
+        The length after which "x" or "y" wraps around.
     error : str, default "gaussian"
         The law of rows that name none, such as "student", "cauchy", "skewed", "lognormal" or "poisson".
     error_std : float, optional
@@ -340,11 +354,17 @@ def analyze_dataset(
     observes : dict of str to str, optional
         The prior's name for each of the table's variables; "" leaves one out.
     coordinates : dict of str to str, optional
-        The variable for "lat", "lon", "level" or "time", where it is not found.
+        The variable for "lat", "lon", "x", "y", "level" or "time", where it is not found.
     mask : str, optional
         A variable that is 0 on land; "NAME=1" if it is 1 there; or "none".
     fill : sequence of float, default ()
         Values that mean missing, which the prior does not declare.
+    grid : xarray.Dataset or path or sequence of paths, optional
+        Positions, levels and masks that the prior lacks. Their dimensions are matched with its own by name,
+        or else by length.
+    halo : int or dict of str to int, optional
+        The cells on each side of each horizontal dimension, or of those named, that only copy others. No
+        row draws on them, and afterwards they are copies again.
     **options
         Options of the method, such as `inflation` and `relaxation`. Here `mixing` is 0 by default.
 
@@ -370,6 +390,9 @@ def analyze_dataset(
         method=method,
         radius_km=radius_km,
         level_radius=level_radius,
+        log_pressure=log_pressure,
+        radius=radius,
+        period=period or {},
         error=error,
         error_std=error_std,
         error_scale=error_scale,
@@ -387,10 +410,13 @@ def analyze_dataset(
         options=options,
     )
     budget = None if memory is None else in_bytes(memory)
-    layout = layout_of(prior, variables, member_dim, coordinates, mask)
-    by_dask = budget is not None or any(layout.variables_by_name[name].chunks for name in layout.fields)
-    wants_tiles = by_dask or (is_large(layout, None) and _fits_arrays(layout, request))
-    with memory_budget(budget):
+    with ExitStack() as stack:
+        assembly = assembled(prior, stack, member_dim, grid, halo, coordinates)
+        request = request.for_positions_of(observations, assembly.dataset, coordinates)
+        layout = layout_of(assembly.dataset, variables, member_dim, coordinates, mask, request.plane)
+        by_dask = budget is not None or any(layout.variables_by_name[name].chunks for name in layout.fields)
+        wants_tiles = by_dask or (is_large(layout, None) and _fits_arrays(layout, request))
+        stack.enter_context(memory_budget(budget))
         rows = request.rows(observations, layout)
         obstacle = obstacle_for(layout, request)
         if obstacle or "executor" in options or not wants_tiles:  # an executor shares out one tile's places
@@ -404,9 +430,10 @@ def analyze_dataset(
                     Gridded,
                     variables=variables,
                     member_dim=member_dim,
-                    coordinates=coordinates,
+                    coordinates=with_axes(layout, coordinates),
                     mask=mask,
                     fill=fill,
                 )
                 report = _as_arrays(layout, rows, request, for_tiles, grid_of)
-    return replace(report, dataset=like(prior, report.dataset, report.variables[0]))
+    dataset = assembly.like_prior(report.dataset, report.variables)
+    return replace(report, dataset=like(prior, dataset, report.variables[0]))

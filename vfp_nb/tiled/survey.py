@@ -91,6 +91,22 @@ def _surveyed(field: Field, tiled: TiledField, visitor: Visitor, members: int) -
     return statistics
 
 
+def _candidates(wholes: Mapping[str, Tile], observed: Array, request: Request) -> dict[str, Candidates]:
+    """The points to try radii at. Only relative distances count, so a plane becomes a patch of globe."""
+    if not request.plane or not len(observed):
+        return candidates_in(wholes, observed)
+    centre = observed.mean(axis=0)
+    places = [observed.T, *(whole.places for whole in wholes.values())]
+    reach = max(np.nanmax(np.abs(one - middle)) for own in places for one, middle in zip(own, centre)) or 1.0
+    patch = {
+        name: replace(
+            whole, places=tuple((one - middle) / reach for one, middle in zip(whole.places, centre))
+        )
+        for name, whole in wholes.items()
+    }
+    return candidates_in(patch, (observed - centre) / reach)
+
+
 def _fit(rows: Rows, used: Array, predicted: Array, error_scale: float) -> Callable[[Array], Fit]:
     """How any of a table's rows fit, given the members' predictions of the used ones."""
     place = np.full(len(rows.value), -1)
@@ -133,7 +149,7 @@ class Survey:
         wholes = {name: whole_tile(layout, field, request) for name, field in layout.fields.items()}
         wholes |= {name: replace(wholes[name], field=own) for name, own in (inflation or {}).items()}
         observed = np.column_stack([rows.lat, rows.lon])[rows.open]
-        candidates = candidates_in(wholes, observed) if request.seeks_radius else {}
+        candidates = _candidates(wholes, observed, request) if request.seeks_radius else {}
         for name, field in layout.fields.items():
             tiled = TiledField(
                 wholes[name], visitor.shapes[name], terms.pop(name, None), candidates.get(name)
@@ -183,6 +199,8 @@ class Survey:
         else:
             self._rungs = followed(self._rungs, localization, candidates, wholes, network, self._size)
         _, self._radius = resolved(self._rungs, localization)
+        if self._request.plane and len(localization.radius) > 2:  # as on the globe
+            self._radius = tuple(radius_of(self._rungs, localization)[1:].tolist())
         if isinstance(self._radius, tuple):
             self._radius = tuple(np.inf if one == BOUNDLESS else one for one in self._radius)
         self._method = self.method_for()
@@ -227,19 +245,20 @@ class Survey:
 
     def _levels(self, used: Array) -> Array:
         """Put the fields on one vertical scale, and return the rows' levels on it."""
-        vertical, supplied = vertical_for(
-            self._layout, self._rows, used, transforming(self._method) is not None
-        )
+        in_log = self._request.log_pressure
+        reaching = transforming(self._method) is not None and not self._request.plane
+        vertical, supplied = vertical_for(self._layout, self._rows, used, reaching, in_log)
+        measured = vertical.logarithm if in_log else np.asarray
         levels = np.empty(len(self._predictions.used))
         for name, tiled in self._fields.items():
             if self._layout.fields[name].is_parameter:
                 continue
             own = vertical.over(self._layout.fields[name])
-            tiled.whole = replace(tiled.whole, places=(*tiled.whole.places, own))
+            tiled.whole = replace(tiled.whole, places=(*tiled.whole.places, measured(own)))
             if part := self._predictions.parts.get(name):
                 drawn = np.broadcast_to(own, tiled.whole.shape).flat[tiled.draws.nodes]
                 levels[part.at[part.leading]] = (part.matrix @ drawn)[part.leading]
-        return np.concatenate([levels, supplied])
+        return measured(np.concatenate([levels, supplied]))
 
     @property
     def predicted(self) -> tuple[Array, Array]:
