@@ -357,7 +357,9 @@ book:
         - api/cli/plan.ipynb
         - api/cli/run_folder.ipynb
         - api/cli/run_table.ipynb
+        - api/cli/matching.ipynb
         - api/cli/cycle.ipynb
+        - api/cli/trial.ipynb
         - api/cli/failures.ipynb
         - api/cli/main.ipynb
     - part: "Earlier releases"

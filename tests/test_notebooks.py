@@ -1,7 +1,10 @@
 """Every notebook runs alone in a fresh kernel or process, sliders included, and is stored clean."""
 
+import os
 import re
+import shutil
 import subprocess
+import sysconfig
 from itertools import pairwise
 
 import forked
@@ -22,6 +25,7 @@ NOTEBOOKS = sorted(
 BOOK = yaml.safe_load((ROOT / "_quarto.yml").read_text())["book"]
 CHAPTERS = [name for part in BOOK["chapters"][1:] + BOOK["appendices"] for name in part["chapters"]]
 MAIN_LINE = [name for name in NOTEBOOKS if name[0].isdigit()]
+PROGRAMS = os.pathsep.join([os.environ["PATH"], sysconfig.get_path("scripts")])
 IN_A_KERNEL = "index", "guide/", "api/core/signals"  # unless they have sliders
 # make quick runs the notebooks that differ from the last commit.
 CHANGES = subprocess.run(
@@ -52,6 +56,8 @@ def shows_something(notebook):
 def test_runs(name, monkeypatch):
     if name.startswith("data/") and name[5:-6] in SOURCES and not at_hand(name[5:-6]):
         pytest.skip("its data are not on this machine: run the chapter once to fetch them, or set VFP_DATA")
+    if name == "data/veros.ipynb" and not shutil.which("veros", path=PROGRAMS):
+        pytest.skip("it runs the model Veros: pip install veros")
     monkeypatch.setenv("VFP_SCALE", "quick")
     monkeypatch.delenv("MPLBACKEND", raising=False)
     path = ROOT / "nbs" / name

@@ -21,6 +21,7 @@ from ..core.runtime import require
 from ..core.spelling import nearest
 from ..grids.doubts import doubt, doubts
 from ..grids.times import fields_of, seconds_of
+from ..io.matching import axes_of
 from ..programs.launch import matching
 from ..update.analysis import counted
 
@@ -81,12 +82,18 @@ def _joined(parts: "list[tuple[str, DataFrame]]") -> "DataFrame":
             f"{named[0]} says which variable it observes, and {unnamed[0]} does not. List it as "
             f'{{path = "{unnamed[0]}", variable = "NAME"}}.'
         )
+    if len({repr([axes_of(part), part.attrs.get("position_units") or {}]) for _, part in parts}) > 1:
+        raise ValueError(
+            f"{', '.join(name for name, _ in parts)} give positions in different ways. Give all the same "
+            "axes and units."
+        )
     frame: DataFrame = pandas.concat([part for _, part in parts])
     frame.index = pandas.Index(
         [f"{label} of {name}" for name, part in parts for label in part.index], name="row"
     )
     said = [part.attrs for _, part in parts]
     frame.attrs = {
+        "position_units": said[0].get("position_units", {}),
         "days_only": all(one.get("days_only") for one in said),
         "units_expected": any(one.get("units_expected") for one in said),
         "guessed_units": [guess for one in said for guess in one.get("guessed_units", ())],
@@ -99,7 +106,7 @@ def _checksums(frame: "DataFrame", cycles: Array) -> Counter[int]:
     """For each cycle, a number that follows its rows and not their order."""
     columns = [
         frame[name].to_numpy(float, na_value=np.nan)
-        for name in ("lat", "lon", "value", "level", "error_std")
+        for name in ("lat", "lon", "x", "y", "value", "level", "error_std")
         if name in frame and frame[name].dtype.kind in "fiu"
     ]
     pandas = require("pandas", "io")
@@ -119,6 +126,7 @@ class Feed:
         self.sources = list(_sources(file))
         self.counts = Counter[int]()
         self.checksums = Counter[int]()
+        self.firsts = set[int]()  # the cycles in which a file's variable is first observed
         self._left_out = Counter[str]()
         room = _HELD
         for source in self.sources:
@@ -126,6 +134,8 @@ class Feed:
             cycles = schedule.cycle_of(seconds)
             self._count(source, seconds, cycles)
             self.checksums.update(_checksums(frame, cycles))
+            taken = frame.assign(cycle=cycles, variable=frame.get("variable", ""))[cycles > 0]
+            self.firsts.update(taken.groupby("variable", dropna=False).cycle.min().tolist())
             source.cycles = frozenset(np.unique(cycles).tolist())
             if (room := room - len(frame)) >= 0 or len(self.sources) == 1:
                 source.held = frame, cycles

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import analyze, cycle, inspect, tune, twin
+from . import analyze, cycle, inspect, trial, tune, twin
 from .failures import EXPECTED, explained
 from .flags import parser
 from .plan import Plan
@@ -94,7 +94,7 @@ def _cycle(arguments: argparse.Namespace) -> None:
     with warner.listening():
         plan = Plan.of(file, [f"--scheduler={arguments.scheduler}"] * bool(arguments.scheduler))
     with _executor(plan.arguments.scheduler) as executor:
-        cycle.run(plan, executor, warner, arguments.accept_changes)
+        (trial.run if arguments.check else cycle.run)(plan, executor, warner, arguments.accept_changes)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

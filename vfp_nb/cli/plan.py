@@ -91,6 +91,9 @@ class Plan:
         arguments = file.for_cycle(flags)
         request_in(arguments).method_for()
         schedule = Schedule.of(file, arguments.window)
+        arguments.window = None  # the schedule chooses the rows
+        if arguments.memory is not None:
+            in_bytes(arguments.memory)
         file.need("ensemble", "members")
         members = members_in(file.texts("ensemble", "members"), file.here, "[ensemble] members")
         if len(members) < 2 and file.need("observations", "files"):
@@ -127,10 +130,6 @@ class Plan:
                 "that it reads in [model] input."
             )
         return plan
-
-    @property
-    def budget(self) -> float | None:
-        return None if self.arguments.memory is None else in_bytes(self.arguments.memory)
 
     def values(self, cycle: int) -> list[dict[str, object]]:
         """The placeholders of each member's forecast."""

@@ -102,7 +102,7 @@ class RunFolder:
     ) -> tuple[Record, list[str]]:
         """Read the state. Returns what it should be from now on, and the settings that have changed."""
         stamps = {name: _stamp(path) for name, path in members.items()}
-        stored = (
+        stored: Record = (
             _read(self.path / "run.json")
             if (self.path / "run.json").exists()
             else {"stamps": {}, "first": [], "settings": settings}

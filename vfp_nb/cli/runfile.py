@@ -15,6 +15,7 @@ from typing import Any
 from .flags import analysis_flags, parser
 from ..core.spelling import nearest
 from ..grids.doubts import doubt
+from ..programs.launch import matching
 
 # %% ../../nbs/api/cli/runfile.ipynb #44e63b92
 _DATE = (datetime.date, str)
@@ -51,7 +52,7 @@ _TABLES = [*_KEYS, "analysis", "variables"]
 # %% ../../nbs/api/cli/runfile.ipynb #4d6f4a66
 _MOST_BYTES = 2**20
 _LEARNED = ("auto", "adaptive")
-_PATHS = ("grid", "output", "plot", "report")  # flags that name files
+_PATHS = ("output", "plot", "report")  # flags that name files
 _KINDS = {
     str: "text in quotes",
     list: "a list",
@@ -131,7 +132,7 @@ def _words_of(key: str, value: object, where: str) -> list[str]:
     if (choices := options.get("choices")) and options.get("type", str)(str(value)) not in choices:
         raise ValueError(f"{where} is {value!r}. {nearest(str(value), choices)}")
     items = value if isinstance(value, list) else [value]
-    if "nargs" in options:
+    if isinstance(options.get("nargs"), int):
         return [flag, *(_word(one, where) for one in items)]
     if options.get("action") not in ("append", "extend"):
         return [f"{flag}={_word(value, where)}"]
@@ -219,6 +220,12 @@ class RunFile:
             )
 
         table = {key: value for key, value in self.tables.get("analysis", {}).items() if key not in without}
+        if "grid" in table:
+            table["grid"] = [
+                str(path)
+                for one in self.texts("analysis", "grid")
+                for path in matching(one, self.here, "[analysis] grid")
+            ]
         return flags_of({key: from_here(value) if key in _PATHS else value for key, value in table.items()})
 
     def _with_tables(self, arguments: argparse.Namespace) -> argparse.Namespace:

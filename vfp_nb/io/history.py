@@ -76,7 +76,7 @@ def along_time(datasets: Sequence["Dataset"], names: Sequence[str]) -> "Dataset"
     seconds = sorted(records)
     ordered = [records[second] for second in seconds]
     fixed = {*catalog.places("lat"), *catalog.places("lon"), *catalog.masks, *catalog.bounds}
-    joined = {}
+    joined: dict[Hashable, Variable | tuple[object, ...]] = {}
     for key, variable in first.variables.items():
         is_field = key in first.data_vars and variable.dtype.kind == "f" and key not in fixed
         if key == catalog.attribute(clock, "bounds"):

@@ -42,7 +42,8 @@ class _Blend:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(self.nearer.dtype)
+        kind: np.dtype[Any] = self.nearer.dtype
+        return kind
 
     def read(self, block: Block) -> Array:
         ours = np.asarray(self.nearer[block].values)

@@ -42,7 +42,7 @@ def _texts(given: object, name: str) -> tuple[str, ...]:
     items = given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(one, str | os.PathLike) for one in items):
         raise ValueError(f"{name} is {given!r}; expected text, or a list of texts.")
-    return tuple(map(os.fspath, items))
+    return tuple(map(str, items))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import filecmp
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
@@ -21,7 +21,7 @@ from ..grids.doubts import doubt, doubts
 from ..grids.missing import Storage
 from ..grids.statistics import absent_in
 from ..grids.times import Times, is_time, iso_texts
-from ..io.stores import files_of, is_netcdf, open_groups, open_store, zarr_root
+from ..io.stores import files_of, groups_in, is_netcdf, open_store, zarr_root
 
 if TYPE_CHECKING:
     from xarray import Variable
@@ -40,11 +40,11 @@ def stores_in(member: Path) -> list[Path]:
 @contextmanager
 def variables_in(store: Path) -> Iterator[dict[str, "Variable"]]:
     """All the variables of a file, unread. Those in groups are named group/name."""
-    if zarr_root(store) is not None:
-        with open_store(store, cache=False) as dataset:
-            yield {str(name): one for name, one in dataset.variables.items()}
-        return
-    with open_groups(store) as groups:
+    with ExitStack() as stack:
+        groups = {"": stack.enter_context(open_store(store, cache=False))}
+        groups |= {
+            group: stack.enter_context(open_store(store, group, cache=False)) for group in groups_in(store)
+        }
         yield {
             f"{group}/{name}".lstrip("/"): one
             for group, dataset in groups.items()
@@ -77,7 +77,7 @@ def _summary(variable: "Variable", fill: Sequence[float]) -> Summary:
     high = -np.inf
     for block in small_blocks(variable):
         values = np.ravel(variable[block].values)
-        checksum = zlib.crc32(values, checksum)
+        checksum = zlib.crc32(values.data, checksum)
         if (absent := absent_in(values, storage, fill) | np.isinf(values)).any():
             gaps += int(np.count_nonzero(absent))
             values = values[~absent]
@@ -93,7 +93,7 @@ Restart = dict[str, Summary]
 
 def summarized(member: Path, fill: Sequence[float] = ()) -> Restart:
     """The summary of each variable of a member. Raises `ValueError` if it cannot be read."""
-    found = {}
+    found: Restart = {}
     with doubts():  # the analysis gives them
         for store in stores_in(member):
             where = f" in {store.relative_to(member)}" if store != member else ""

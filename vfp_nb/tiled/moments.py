@@ -4,6 +4,8 @@
 __all__ = ['rows_of_cycle']
 
 # %% ../../nbs/api/tiled/moments.ipynb #96f207af
+import copy
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +16,9 @@ from ..grids.doubts import doubt
 from ..grids.layout import Field, Layout
 from ..grids.periods import in_words, periods_of
 from ..grids.times import Times, seconds_of
+from ..io.conversions import to_units
 from ..io.matching import Rows
+from ..io.placing import placed
 from ..io.request import Request
 from .routes import tile_budget
 from .survey import Survey
@@ -33,6 +37,8 @@ class _Both(Layout):
     def __init__(self, restart: Layout, history: Layout) -> None:
         self.members = restart.members
         self.plane = restart.plane
+        self.dataset = restart.dataset
+        self.member_dim = restart.member_dim
         self.aliases = restart.aliases | history.aliases
         self.fields = restart.fields | history.fields
         self._given = list(dict.fromkeys(restart.variables_given + history.variables_given))
@@ -65,7 +71,9 @@ def _predict(rows: Rows, history: Layout, request: Request, budget: float | None
     """Give the rows of the history's variables each member's predictions."""
     waiting = rows.open & ~np.isin(rows.texts("variable"), history.variables)
     rows.open &= ~waiting
-    plain = Request(error_scale=request.error_scale, fill=request.fill, dispersion=1.0)  # no law is used here
+    plain = Request(
+        error_scale=request.error_scale, fill=request.fill, plane=request.plane, dispersion=1.0
+    )  # no law is used here
     for_tiles = tile_budget(history, plain, len(rows.value), budget, thread_count())
     shapes = {name: for_tiles.shape_for(field) for name, field in history.fields.items()}
     used, predicted = Survey(
@@ -77,6 +85,12 @@ def _predict(rows: Rows, history: Layout, request: Request, budget: float | None
     rows.supplied[used] = True
 
 
+def _only(layout: Layout, names: Collection[str]) -> Layout:
+    part = copy.copy(layout)
+    part.fields = {name: field for name, field in layout.fields.items() if name in names}
+    return part
+
+
 def rows_of_cycle(
     frame: "DataFrame",
     end: Times,
@@ -85,14 +99,29 @@ def rows_of_cycle(
     request: Request,
     layout: Layout,
 ) -> Rows:
-    """The rows of a cycle that ends at `end`, ready for the analysis of its restarts."""
+    """The rows of a cycle that ends at `end`, ready for the analysis of its restarts.
+
+    A layout with no members predicts nothing, and serves to try the rows.
+    """
+    if history is not None and "variable" not in frame and not request.observes:
+        history = _only(history, layout.fields)
     both = layout if history is None else _Both(layout, history)
     rows = request.rows(frame, both)
     rows.chosen_by_time = True
-    for name, own in rows.interpolated():
+    observed = dict(rows.interpolated())
+    history = history and _only(history, observed)
+    for name, own in observed.items():
         field = both.fields[name]
         has_times = field.clock and (field.clock[0] or (history and name in history.fields))
         _meet(rows, field, own, field.clock[1] if field.clock and has_times else end)
-    if history is not None and any(name in history.fields for name, _ in rows.interpolated()):
+    if history is not None and not history.fields and observed:
+        doubt(
+            f"The history has none of {', '.join(observed)}, so the rows meet the restart at the cycle's end."
+        )
+    if layout.member_dim is None:
+        for name, own in observed.items():
+            to_units(both.fields[name], rows, own)
+        placed(rows, both)
+    elif history is not None and history.fields:
         _predict(rows, history, request, budget)
     return rows
