@@ -19,8 +19,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .flags import listed, pairs
-from .inputs import ensemble_in, named_coordinates, observations_in
-from .limits import check_limits
+from .inputs import grid_files, named_coordinates, observations_in, periods_in, prior_in
 from .maps import draw_maps, first_layer
 from ..core.delivery import delivery, finish_interrupted
 from ..core.folders import made
@@ -30,13 +29,14 @@ from ..core.runtime import require
 from ..grids.doubts import doubt, doubts
 from ..grids.layout import Layout
 from ..io.copies import require_replaceable
+from ..io.flat import with_axes
 from ..io.gridded import Gridded, layout_of
 from ..io.matching import Rows
-from ..io.netcdf import open_netcdf
+from ..io.members import files_in, is_folder, open_member
+from ..io.priors import Output
 from ..io.report import Report
 from ..io.request import Request
 from ..io.stores import files_of, settle, small_caches, zarr_root
-from ..io.writing import write_draft
 from ..tiled.analyze import in_one_tile
 from ..tiled.files import by_tiles
 from ..tiled.memory import Known, Memory, recalled, remember
@@ -73,6 +73,15 @@ def _targets(priors: list[Path], output: str) -> list[Path]:
     return [path.with_stem(f"{path.stem}_{k + 1:03}") for k in range(len(priors))]
 
 
+def _by_file(priors: list[Path], targets: list[Path]) -> dict[Path, Path]:
+    """The source of each file to write. A member that is a folder becomes a folder."""
+    return {
+        target / file.relative_to(prior): file
+        for prior, target in zip(priors, targets)
+        for file in files_in(prior)
+    }
+
+
 def _protect(inputs: list[Path], outputs: list[Path]) -> None:
     def identity(path: Path) -> object:
         return (path.stat().st_dev, path.stat().st_ino) if path.exists() else path.resolve()
@@ -99,29 +108,19 @@ def _bounds(items: list[str], flag: str = "--bounds") -> dict[str, tuple[float |
         raise ValueError(f"{flag} takes NAME=LOWER:UPPER, such as rain=0: or ice=0:1.") from None
 
 # %% ../../nbs/api/cli/analyze.ipynb #989fa9c3
-def _write_from_memory(
-    report: Report,
-    priors: list[Path],
-    dimension: str | None,
-    drafts: list[Path],
-    attributes: dict[str, object],
-) -> list[str]:
+def _write_from_memory(outputs: list[Output], drafts: list[Path], attributes: dict[str, object]) -> list[str]:
     """Write a draft of each output. Returns the variables that lost their checksums."""
-    fields = {name: report.dataset.variables[name] for name in report.variables}
-    size = sum(path.stat().st_size for prior in priors for path in files_of(prior))
+    size = sum(path.stat().st_size for one in outputs for path in files_of(one.source))
     if len({draft.parent.stat().st_dev for draft in drafts}) == 1:
         check_disk(size, drafts[0].parents[1], "The output")
-    unsummed = []
-    for k, (prior, draft) in enumerate(zip(priors, drafts)):
-        own = {name: one.isel({dimension: k}) if len(priors) > 1 else one for name, one in fields.items()}
-        unsummed += write_draft(prior, draft, own, attributes)
-    return unsummed
+    return [name for one, draft in zip(outputs, drafts) for name in one.write(draft, attributes)]
 
 
 _SETTINGS = ("method", "radius_km", "level_radius", "error", "error_std", "inflation", "mask", "fill")
 _RECORDED = "seed missing column bounds coordinate units accept position sheet predictions observes".split()
 _RECORDED += "superob_km error_scale df long_scale dispersion censored window".split()
 _RECORDED += "relaxation variable_settings observation_settings".split()
+_RECORDED += "grid halo radius period log_pressure".split()
 
 
 def _settings(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
@@ -154,6 +153,7 @@ def _attributes(
         "inflation_used": report.analysis.settings and report.analysis.settings.inflation,
         "variables": report.variables,
         "prior": [prior.name for prior in priors],
+        "grid": [path.name for path in grid_files(arguments)],
         "observations": table.name,
     }
     return {
@@ -178,6 +178,9 @@ def request_in(arguments: argparse.Namespace) -> Request:
             arguments,
             "method radius_km level_radius error error_std df long_scale dispersion superob_km fill".split(),
         ),
+        radius=arguments.radius,
+        period=periods_in(arguments),
+        log_pressure=arguments.log_pressure,
         error_scale=arguments.error_scale,
         window=arguments.window,
         censored=_bounds([one if "=" in one else f"*={one}" for one in arguments.censored], "--censored"),
@@ -225,12 +228,17 @@ def _prepare(
     if len(targets) != len(priors):
         raise ValueError(f"There are {len(priors)} priors and {len(targets)} outputs; expected one for each.")
     for prior in priors:
-        settle(prior)
+        for file in files_in(prior):
+            settle(file)
     others = [Path(name) for name in (arguments.plot, arguments.report) if name]
     _protect([*priors, table], targets + others)
+    _protect(grid_files(arguments), targets + others)
+    for prior, target in zip(priors, targets):
+        if is_folder(prior) and target.exists() and not is_folder(target):
+            raise ValueError(f"Cannot write the folder {target}: something else has that name.")
     for path in others:
         _require_folder(path.parent)
-    for source, target in zip(priors + [table] * len(others), targets + others):
+    for target, source in (_by_file(priors, targets) | dict.fromkeys(others, table)).items():
         if (found := finish_interrupted(target)) and found.finished:
             tell(f"finished putting {counted(len(found.targets), 'file')} of a killed analysis in place")
         require_replaceable(source, target)
@@ -255,6 +263,7 @@ def analyze_files(
 ) -> Report:
     """Analyse the priors into the targets. The values are in those, and not in the report's dataset."""
     _prepare(arguments, priors, table, targets, tell)
+    files = list(_by_file(priors, targets))
     budget = _budget(arguments)
     request = request_in(arguments)
     if memory is None and arguments.inflation in ("auto", "adaptive"):
@@ -264,27 +273,30 @@ def analyze_files(
         )
     if not len(frame):  # it may lack its columns
         frame = require("pandas", "io").DataFrame({name: [] for name in ("lat", "lon", "value", "variable")})
-    hints = {"coordinates": named_coordinates(arguments), "mask": arguments.mask}
 
     def deliver(report: Report, write: Callable[..., list[str]], fields: Mapping[str, Pieces]) -> None:
         if memory is not None:
             remember(known.after(report.analysis, fields), memory.after)
         attributes = _attributes(arguments, report, priors, table)
-        _deliver(arguments, report, targets, partial(write, attributes=attributes), tell)
+        outputs = prior.outputs(report.dataset, report.variables)
+        _deliver(arguments, report, files, partial(write, outputs, attributes=attributes), tell)
 
     with ExitStack() as stack:
         for context in (
             memory_budget(budget),
             small_caches(),
             quietly(),
-            made(one.parent for one in targets),
+            made(one.parent for one in files),
         ):
             stack.enter_context(context)
-        datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
-        check_limits(datasets, priors, arguments, targets[0].parent)
-        prior, dimension = ensemble_in(datasets, priors, arguments.member_dim)
-        layout = layout_of(prior, listed(arguments.variable) or None, dimension, **hints)
-        grid_of: Callable[..., Gridded] = partial(Gridded, member_dim=dimension, fill=arguments.fill, **hints)
+        prior = prior_in(priors, arguments, stack, targets[0].parent)
+        dimension = prior.member_dim
+        named = named_coordinates(arguments)
+        request = request.for_positions_of(frame, prior.dataset, named)
+        names = listed(arguments.variable) or None
+        layout = layout_of(prior.dataset, names, dimension, named, arguments.mask, request.plane)
+        hints = {"coordinates": with_axes(layout, named), "mask": arguments.mask, "fill": arguments.fill}
+        grid_of: Callable[..., Gridded] = partial(Gridded, member_dim=dimension, **hints)
         announce(f"matching {counted(len(frame), 'row')} with the grid, and analysing ...")
         rows = request.rows(frame, layout) if rows_for is None else rows_for(request, layout)
         rows.levels_ignored = pairs(arguments.column, "--column").get("level") == ""
@@ -299,7 +311,7 @@ def analyze_files(
             settings = [_settings(arguments, [*_SETTINGS, *_RECORDED]), layout.variables, dimension]
             workers = executor, bool(arguments.scheduler), budget
             work = stack.enter_context(
-                by_tiles(layout, rows, request, (priors, frame, targets[0]), settings, workers, known)
+                by_tiles(layout, rows, request, (prior, frame, targets[0]), settings, workers, known)
             )
             for note in work.notes:
                 tell(note)
@@ -309,7 +321,7 @@ def analyze_files(
             if executor:
                 request = replace(request, options={**request.options, "executor": executor})
             report = in_one_tile(layout, rows, request, obstacle, arguments.seed)
-            deliver(report, partial(_write_from_memory, report, priors, dimension), {})
+            deliver(report, _write_from_memory, {})
             remove_abandoned(targets[0])
         if arguments.plot:
             with doubts():  # each has been given once already
@@ -325,6 +337,7 @@ def run(arguments: argparse.Namespace, executor: Executor | None) -> None:
     _prepare(arguments, priors, table, targets, print)
     request_in(arguments)  # wrong flags, like a wrong first prior, show before the table is read
     announce("reading ...")
-    with memory_budget(_budget(arguments)), small_caches(), open_netcdf(priors[0]):
+    with memory_budget(_budget(arguments)), small_caches(), ExitStack() as stack:
+        open_member(priors[:1], stack, groups=False)
         frame = observations_in(table, arguments)
     analyze_files(arguments, priors, frame, targets, executor, table=table, tell=print)

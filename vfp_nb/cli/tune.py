@@ -10,13 +10,11 @@ from pathlib import Path
 
 from .analyze import request_in
 from .flags import listed
-from .inputs import ensemble_in, named_coordinates, observations_in
-from .limits import check_limits
+from .inputs import named_coordinates, observations_in, prior_in
 from ..core.progress import announce, on_terminal
 from ..core.resources import in_bytes, memory_budget
 from ..grids.doubts import doubt
 from ..io.gridded import layout_of
-from ..io.netcdf import open_netcdf
 from ..io.stores import small_caches
 from ..tiled.tuning import any_radius, tuned_on
 
@@ -27,27 +25,26 @@ def run(arguments: argparse.Namespace) -> None:
     budget = None if arguments.memory is None else in_bytes(arguments.memory)
     first = {
         "radius_km": any_radius(arguments.radius_km),
+        "radius": any_radius(arguments.radius),
         "inflation": 1.0,
         "relaxation": 0.0,
         "error_scale": 1.0,
     }
     request = request_in(argparse.Namespace(**arguments.__dict__ | first))
     choices = {
-        "radius": arguments.radius_km,
+        "radius": arguments.radius_km or arguments.radius,
         "inflation": arguments.inflation,
         "error_scale": arguments.error_scale,
     }
     choices |= {"folds": arguments.folds, "rng": arguments.seed, "progress": on_terminal()}
     with memory_budget(budget), small_caches(), ExitStack() as stack:
         announce("reading ...")
-        datasets = [stack.enter_context(open_netcdf(path)) for path in priors]
-        check_limits(datasets, priors, arguments)
+        prior = prior_in(priors, arguments, stack)
         table = observations_in(Path(arguments.observations), arguments)
-        prior, dimension = ensemble_in(datasets, priors, arguments.member_dim)
         names, coordinates = listed(arguments.variable) or None, named_coordinates(arguments)
-        found = tuned_on(
-            layout_of(prior, names, dimension, coordinates, arguments.mask), table, request, choices, budget
-        )
+        request = request.for_positions_of(table, prior.dataset, coordinates)
+        layout = layout_of(prior.dataset, names, prior.member_dim, coordinates, arguments.mask, request.plane)
+        found = tuned_on(layout, table, request, choices, budget)
     if found.rows[0]["unconverged"]:
         doubt(
             "With the best settings the analysis did not always converge. See the book's chapter on trouble."

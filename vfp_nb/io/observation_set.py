@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..core.ensemble import Array
 from ..core.runtime import require
-from ..grids.layout import COUNTS, Layout
+from ..grids.layout import COUNTS, Field, Layout, levels_meeting
 from ..grids.levels import Scale
 from ..grids.vertical import VerticalCoordinate
 from .factors import require_factors, scales_of
@@ -81,8 +81,19 @@ def _law_of(laws: RowLaws, kinds: Kinds) -> ErrorLaw:
     return interleaved([one.law() for _, one in parts], [own for own, _ in parts])
 
 # %% ../../nbs/api/io/observation_set.ipynb #6d60c5ae
+def _in_pressure(fields: list[Field], usual: Scale) -> VerticalCoordinate:
+    scale = usual if usual.family == "pressure" else Scale("pressure", "Pa")
+    met = (one.vertical and levels_meeting(one.vertical, scale) for one in fields)
+    if not any(one and one.scale.family == "pressure" and not one.downward for one in met):
+        raise ValueError(
+            "--log-pressure needs the pressure of the air at each level, and the prior has none. Name it "
+            "with --coordinate level=NAME, or leave the flag out."
+        )
+    return VerticalCoordinate(fields, scale)
+
+
 def vertical_for(
-    layout: Layout, rows: Rows, used: Array, by_transform: bool
+    layout: Layout, rows: Rows, used: Array, by_transform: bool, in_pressure: bool = False
 ) -> tuple[VerticalCoordinate, Array]:
     """The vertical scale, and on it the levels of those `used` rows that bring their own predictions."""
     extra, deep = used[rows.supplied[used]], [name for name, one in layout.fields.items() if one.vertical]
@@ -90,9 +101,8 @@ def vertical_for(
     scales = list(rows.groups(used[wanted[used]], "level_kind", "level_units"))
     usual = Scale(*max(scales, key=lambda group: len(group[1]))[0]) if scales else Scale()
     observed = set(rows.frame["variable"].iloc[used[wanted[used]]].unique())
-    vertical = VerticalCoordinate(
-        sorted(layout.fields.values(), key=lambda one: one.name not in observed), usual
-    )
+    fields = sorted(layout.fields.values(), key=lambda one: one.name not in observed)
+    vertical = _in_pressure(fields, usual) if in_pressure else VerticalCoordinate(fields, usual)
     level = rows.level.copy()
     for scale, own in rows.groups(extra[wanted[extra]], "level_kind", "level_units"):
         own_scale = (
@@ -207,5 +217,6 @@ class ObservationSet:
             column = np.full(len(frame), False if name == "suspect" else np.nan)
             column[self._used] = values
             frame[name] = require("pandas", "io").array(column, "Int64") if name == "superob" else column
+        frame = rows.as_given(frame)
         warn_of(frame)
         return frame

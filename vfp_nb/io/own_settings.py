@@ -90,6 +90,7 @@ def _names(value: object, name: str) -> tuple[str, ...]:
 _CHECKS: dict[str, Callable[[Any, str], object]] = {  # any other setting is a positive number
     "bounds": as_limits,
     "radius_km": _radius,
+    "radius": _radius,
     "level_radius": _radius,
     "relaxation": fraction,
     "error": _law,

@@ -28,10 +28,11 @@ from ..grids.doubts import doubt, doubts
 from ..grids.layout import Layout
 from ..io.lazy import unread
 from ..io.matching import Rows
+from ..io.priors import Output, Prior
 from ..io.report import Report
 from ..io.request import Request
-from ..io.stores import files_of, open_store, small_caches
-from ..io.writing import write_draft, written_chunks
+from ..io.stores import files_of, small_caches
+from ..io.writing import written_chunks
 from .inflation import StoredField, next_summary
 from .memory import Known
 from .pieces import Pieces
@@ -45,7 +46,6 @@ from ..update.fitted import TileUpdate
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-    from xarray import Variable
 
 # %% ../../nbs/api/tiled/files.ipynb #bf224839
 def _workers(
@@ -83,14 +83,12 @@ def _keep(
 _writing = threading.Lock()  # the netCDF library is not safe in threads
 
 
-def _write(
-    source: Path, folder: Path, fields: Mapping[str, "Variable"], attributes: Mapping[str, object]
-) -> tuple[list[str], list[str]]:
+def _write(output: Output, folder: Path, attributes: Mapping[str, object]) -> tuple[list[str], list[str]]:
     """Draft an output in a folder. Returns the variables that lost their checksums, and the warnings."""
     shutil.rmtree(folder, ignore_errors=True)  # what an earlier attempt left
     folder.mkdir()
     with _writing, doubts() as said:
-        unsummed = write_draft(source, folder / "draft", fields, attributes)
+        unsummed = output.write(folder / "draft", attributes)
     return unsummed, said
 
 # %% ../../nbs/api/tiled/files.ipynb #e9126edc
@@ -118,22 +116,18 @@ class TiledRun:
 
     report: Report
     notes: list[str]  # for the user
-    priors: Sequence[Path]
-    member_dim: str
     space: Workspace
     workers: Workers
     inflation: Mapping[str, Pieces]  # the field for the next cycle, if it is learned
 
-    def write(self, drafts: Sequence[Path], attributes: Mapping[str, object]) -> list[str]:
+    def write(
+        self, outputs: Sequence[Output], drafts: Sequence[Path], attributes: Mapping[str, object]
+    ) -> list[str]:
         """Write a draft of each output. Returns the variables that lost their checksums."""
-        fields = {name: self.report.dataset.variables[name] for name in self.report.variables}
-        sources, tasks = [prior.resolve() for prior in self.priors], []
-        for k, source in enumerate(sources):
-            own = {
-                name: one.isel({self.member_dim: k}) if len(sources) > 1 else one
-                for name, one in fields.items()
-            }
-            tasks.append(partial(_write, source, self.space.folder / f"output-{k}", own, attributes))
+        tasks = [
+            partial(_write, one, self.space.folder / f"output-{k}", attributes)
+            for k, one in enumerate(outputs)
+        ]
         with single_threaded():
             results = list(self.workers.map(tasks))
         for k, (draft, (_, said)) in enumerate(zip(drafts, results)):
@@ -166,15 +160,14 @@ def _inflation(layout: Layout, space: Workspace, known: Known) -> dict[str, Stor
 
 
 def _readable(
-    layout: Layout, priors: Sequence[Path], space: Workspace, workers: Workers, for_tiles: TileBudget
+    layout: Layout, prior: Prior, space: Workspace, workers: Workers, for_tiles: TileBudget
 ) -> Reader:
     """A reader of the prior, once it is known that there is room to write the result."""
     variables, dim = dict(layout.variables_by_name), str(layout.member_dim)
-    with open_store(priors[0]) as first:
-        for name in space.shapes:
-            written_chunks(name, first.variables[name])
+    for name in space.shapes:
+        written_chunks(name, prior.members[0].dataset.variables[name])
     across = [name for name, shape in space.shapes.items() if cuts_across(variables[name], dim, shape)]
-    size = sum(path.stat().st_size for prior in priors for path in files_of(prior))
+    size = sum(path.stat().st_size for one in prior.paths for path in files_of(one))
     size += state_bytes(layout) + sum(variables[name].nbytes for name in across)
     for stale in space.folder.glob("output-*"):
         shutil.rmtree(stale, ignore_errors=True)
@@ -191,22 +184,23 @@ def by_tiles(
     layout: Layout,
     rows: Rows,
     request: Request,
-    files: tuple[Sequence[Path], "DataFrame", Path],  # the priors, the table and the first output
+    files: tuple[Prior, "DataFrame", Path],  # the prior, the table and the first output
     settings: object,  # all else that decides the result, as JSON
     workers: tuple[Executor | None, bool, float | None],  # the executor, whether it is Dask's, and the budget
     known: Known,  # from the earlier analyses of a cycle
 ) -> Iterator[TiledRun]:
     """Move all the tiles. They are kept until the block has delivered the output."""
-    priors, table, target = files
+    prior, table, target = files
+    inputs = [*prior.paths, *prior.grid]
     team, side_by_side, budget = _workers(*workers)
     for_tiles = tile_budget(layout, request, len(rows.value), budget, side_by_side)
     settings = [settings, known.as_json()]
-    digest = _digest(priors, table, settings)
+    digest = _digest(inputs, table, settings)
     if state_bytes(layout) > shutil.disk_usage(target.parent).total:  # before the grid is looked at
         check_disk(state_bytes(layout), target.parent, "The tiles")
     shapes = {name: for_tiles.shape_for(field) for name, field in layout.fields.items()}
     with workspace(target, digest, shapes, 1.5 * for_tiles.points) as space:
-        reader = _readable(layout, priors, space, team, for_tiles)
+        reader = _readable(layout, prior, space, team, for_tiles)
         pieces = _pieces(layout, space)
         done = [one.has(block) for one in pieces.values() for block in blocks(one.shape, one.piece)]
         announce(f"surveying {counted(len(done), 'tile')} ...")
@@ -228,7 +222,7 @@ def by_tiles(
                 report, analysis=amended(report.analysis, inflation=summary.factor, learned=learned)
             )
             fields = {name: one.after for name, one in inflation.items()}
-        if _digest(priors, table, settings) != digest:
+        if _digest(inputs, table, settings) != digest:
             raise ValueError("An input changed during the analysis, so nothing was written. Run it again.")
         notes = [f"resumed: {sum(done)} of {counted(len(done), 'tile')} were finished"] * any(done)
-        yield TiledRun(report, notes, priors, reader.member_dim, space, team, fields)
+        yield TiledRun(report, notes, space, team, fields)
