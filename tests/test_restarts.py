@@ -481,3 +481,19 @@ def test_the_plane_and_the_globe_are_never_mixed_up(box, plain):
     ]:
         with pytest.raises(ValueError, match=words):
             vfp.analyze_dataset(prior, rows, **options)
+
+
+def test_each_row_keeps_the_unit_of_its_own_table(box):
+    Path("a.csv").write_text("x (km),y (km),value\n2,3,1\n")
+    Path("b.csv").write_text("x,y,value\n1000,4000,2\n")
+    rows = pd.concat(map(vfp.read_observations, ["a.csv", "b.csv"]))
+    found = vfp.analyze_dataset(box, rows, error_std=1.0).observations
+    np.testing.assert_allclose(found.prior, box.t.mean("member").values[[3, 4], [2, 1]])
+
+
+def test_a_variable_has_a_radius_of_its_own_on_a_plane(box):
+    rows = {"x": [1e3], "y": [1e3], "value": 1.0, "error_std": 1.0}
+    own = vfp.analyze_dataset(box, rows, radius=5e3, variable_settings={"t": {"radius": 800}})
+    np.testing.assert_allclose(own.dataset.t, vfp.analyze_dataset(box, rows, radius=800).dataset.t)
+    with pytest.raises(ValueError, match="--radius in their unit"):
+        vfp.analyze_dataset(box, rows, variable_settings={"t": {"radius_km": 800}})

@@ -39,10 +39,11 @@ class Supergrid(NamedTuple):
                 return None
             start = 0 if size > cells else 2 if at_edges(dim) else 1  # MOM6 may omit the first edge
             points.append(slice(start, None, 2))
+        rows, columns = points
         variable = require("xarray", "io").Variable
         dims = (*self.outer, *sizes)
-        lat = variable(dims, self.lat[..., *points], {"units": "degrees_north"})
-        return lat, variable(dims, self.lon[..., *points], {"units": "degrees_east"})
+        lat = variable(dims, self.lat[..., rows, columns], {"units": "degrees_north"})
+        return lat, variable(dims, self.lon[..., rows, columns], {"units": "degrees_east"})
 
 
 def _pair(catalog: Catalog, role: str) -> "list[Variable]":

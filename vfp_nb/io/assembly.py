@@ -44,7 +44,7 @@ class _AtPresent:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.new.dtype
+        return cast("np.dtype[Any]", self.new.dtype)
 
     def read(self, block: Block) -> Array:
         at = dict(zip(self.old.dims, block))
@@ -186,7 +186,7 @@ class Assembly:
         self._added: dict[str, Variable] = {}
         halos = {name: self._halos(view, halo) for name, view in self._views.items()}
         theirs = None if grid is None else _placing(_timeless(grid), None, coordinates or {})
-        cells = theirs and supergrid_of(theirs)
+        cells = supergrid_of(theirs) if theirs else None
         if theirs and not cells:
             self._match(theirs, halos)
         for name, view in self._views.items():

@@ -7,13 +7,15 @@ __all__ = ['has_only_axes', 'plane_for', 'with_axes', 'to_unit_of_plane']
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..core.runtime import require
 from ..core.validation import positive
 from ..grids.coordinates import Catalog, Plane, is_named_plain
 from ..grids.doubts import doubt
 from ..grids.horizontal import has_map
 from ..grids.layout import Layout
-from ..grids.units import conversion, unit_text
+from ..grids.units import conversion, converted, unit_text
 from .matching import Rows, axes_of
 
 if TYPE_CHECKING:
@@ -82,15 +84,17 @@ def to_unit_of_plane(rows: Rows, layout: Layout) -> None:
     ours = next(
         filter(None, (unit_text(catalog.attribute(one, "units")) for one in catalog.places("lon"))), ""
     )
-    for axis, values in zip(rows.axes, (rows.lon, rows.lat)):
-        if not (theirs := rows.position_units.get(axis)):
-            continue
-        if not ours:
-            doubt(f"The prior's {axis} has no unit, and is taken to be in {theirs}. Give it one.")
-        elif found := conversion(theirs, ours):
-            values *= found[0]
-        else:
-            raise ValueError(
-                f"The table's {axis} is in {theirs!r}, and the prior's is in {ours!r}. If the unit is only "
-                f"misnamed, give it with --units {axis}=UNIT."
-            )
+    for axis, column, values in zip(rows.axes, ("lon", "lat"), (rows.lon, rows.lat)):
+        for (theirs,), own in rows.groups(np.arange(len(values)), f"{axis}_units"):
+            if theirs and not ours:
+                doubt(f"The prior's {axis} has no unit, and is taken to be in {theirs}. Give it one.")
+            elif theirs and not conversion(theirs, ours):
+                raise ValueError(
+                    f"The table's {axis} is in {theirs!r}, and the prior's is in {ours!r}. If the unit is "
+                    f"only misnamed, give it with --units {axis}=UNIT."
+                )
+            elif theirs:
+                values[own] = converted(values[own], theirs, ours)
+        rows.frame[column] = values
+        if ours and f"{axis}_units" in rows.frame:
+            rows.frame[f"{axis}_units"] = ours

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -50,9 +50,13 @@ def _sources(own: Array, negated: Array, widths: Sequence[int]) -> tuple[Array, 
     inner = own[tuple(slice(width, size - width) for size, width in zip(own.shape, widths))]
     sources = np.pad(np.arange(inner.size).reshape(inner.shape), np.c_[widths, widths], constant_values=-1)
     signs = np.ones(own.shape, dtype="i1")
-    for modes in product(("wrap", "clip"), repeat=own.ndim):
+    for cyclic in product((True, False), repeat=own.ndim):
         left = np.nonzero(sources < 0)
-        usual = np.ravel_multi_index([at - width for at, width in zip(left, widths)], inner.shape, modes)  # type: ignore[call-overload]
+        axes = [
+            (at - width) % size if wraps else np.clip(at - width, 0, size - 1)
+            for at, width, size, wraps in zip(left, widths, inner.shape, cyclic)
+        ]
+        usual = np.ravel_multi_index(tuple(axes), inner.shape)
         sources[left] = np.where(inner.flat[usual] == own[left], usual, -1)
     order = np.argsort(inner, axis=None)
     for sign, wanted in ((1, own), (-1, negated)):
@@ -77,7 +81,7 @@ class _Surrounded:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.inner.dtype
+        return cast("np.dtype[Any]", self.inner.dtype)
 
     def read(self, block: Block) -> Array:
         at = dict(zip(self.old.dims, block))

@@ -49,7 +49,6 @@ class Rows:
         self.chosen_by_time = False  # whether a cycle has picked the rows of its window
         self.levels_ignored = False  # whether the user has said that rows of any level are meant
         self.axes = axes_of(self.frame)  # a plain x and y take the parts of lon and lat
-        self.position_units: Mapping[str, str] = said.get("position_units", {})
         if self.axes:
             self.frame = self.frame.rename(columns={"x": "lon", "y": "lat"})
             self.frame["lat"] = self.frame.get("lat", 0.0)
@@ -213,8 +212,7 @@ class Rows:
         """A table like `frame`, with the names that the positions came with."""
         if not self.axes:
             return frame
-        frame = frame.assign(lon=self.lon, lat=self.lat).rename(columns={"lon": "x", "lat": "y"})
-        frame.attrs.pop("position_units", None)
+        frame = frame.rename(columns={"lon": "x", "lat": "y"})
         return frame if "y" in self.axes else frame.drop(columns="y")
 
     def name(self, row: int | np.integer[Any]) -> str:

@@ -146,16 +146,16 @@ def _shared_dims(
     def serves(dim: Hashable, other: Hashable) -> bool:
         size, theirs = known[other]
         ours = part.variables.get(str(dim))
-        unplaced = ours is None or theirs is None
-        return size == sizes[dim] and (unplaced or ours.values.tolist() == theirs.values.tolist())  # type: ignore[union-attr]
+        same = ours is None or theirs is None or ours.values.tolist() == theirs.values.tolist()
+        return size == sizes[dim] and same
 
     names = {dim: dim for dim in sizes if dim not in known or serves(dim, dim)}
     for dim in [dim for dim in sizes if dim not in names]:
         kin = (one for one in known if _stem(one) == _stem(dim) and not is_nameless(one) and serves(dim, one))
         new = (name for k in count(2) if (name := f"{dim}_{k}") not in known and name not in sizes)
         names[dim] = next((one for one in kin if one not in names.values()), None) or next(new)
-    for dim, name in names.items():
-        known.setdefault(name, (sizes[dim], part.variables.get(str(dim))))
+    for dim, shared in names.items():
+        known.setdefault(shared, (sizes[dim], part.variables.get(str(dim))))
     return names
 
 

@@ -107,11 +107,11 @@ def _radii(radius: float | tuple[float, ...], unit: str) -> str:
 def _lowest(rows: "DataFrame") -> list[str]:
     if "weight" not in rows or not len(low := rows[rows.weight < 0.5]):
         return []
-    axes = axes_of(rows) or ["lat", "lon"]
+    lowest = low.nsmallest(5, "weight")
+    places = lowest[axes_of(rows) or ["lat", "lon"]].to_numpy(float)
     named = (
-        f"{row.weight:.2g} in {rows.index.name or 'row'} {row.Index} "
-        f"at ({', '.join(f'{float(getattr(row, axis)):g}' for axis in axes)})"
-        for row in low.nsmallest(5, "weight").itertuples()
+        f"{weight:.2g} in {rows.index.name or 'row'} {label} at ({', '.join(f'{one:g}' for one in place)})"
+        for label, weight, place in zip(lowest.index, lowest.weight, places)
     )
     return [f"weights under 0.5: {counted(len(low), 'row')}; the lowest are {', '.join(named)}"]
 

@@ -96,7 +96,8 @@ def read_observations(
     pandas.DataFrame
         A row for each observation, indexed by its line or row in the file. `lat`, `lon` and `value` are
         always there, with positions in degrees north and east; a table with no latitudes has `x`, and
-        perhaps `y`, in their place. If the file has them, so are
+        perhaps `y`, in their place, with any units in `x_units` and `y_units`.
+        If the file has them, so are
         `error_std`, `variable`, `level`, `time` as ISO text in UTC, `error_law`, `dispersion`,
         `censored` and `predicted_1` onwards. `units`, `error_units`, `level_units` and `level_kind` say
         what the numbers are in; they are converted only when they meet a prior. `rejected` says why a
@@ -197,10 +198,12 @@ def _on_plane(path: Path, asked: Asked, x: str, y: str) -> "DataFrame":
         raise ValueError("whose format has latitudes and longitudes. For x and y, save its rows as a table.")
     check_rows(frame, asked)
     axes = {_ROLES[axis]: axis for axis, name in (("x", x), ("y", y)) if name}
-    for key in ("sources", "position_units"):
-        frame.attrs[key] = {
-            axes.get(role, role): one for role, one in frame.attrs[key].items() if y or role != "lat"
-        }
+    units = frame.attrs.pop("position_units")
+    sources = frame.attrs["sources"]
+    frame.attrs["sources"] = {
+        axes.get(role, role): one for role, one in sources.items() if y or role != "lat"
+    }
+    frame = frame.assign(**{f"{axis}_units": units[role] for role, axis in axes.items() if units[role]})
     return frame.rename(columns=axes).drop(columns="lat", errors="ignore")
 
 

@@ -96,7 +96,7 @@ def _candidates(wholes: Mapping[str, Tile], observed: Array, request: Request) -
     if not request.plane or not len(observed):
         return candidates_in(wholes, observed)
     centre = observed.mean(axis=0)
-    places = [observed.T, *(whole.places for whole in wholes.values())]
+    places = [tuple(observed.T), *(whole.places for whole in wholes.values())]
     reach = max(np.nanmax(np.abs(one - middle)) for own in places for one, middle in zip(own, centre)) or 1.0
     patch = {
         name: replace(
