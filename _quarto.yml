@@ -168,6 +168,7 @@ book:
         - api/flow/krylov.ipynb
         - api/flow/loop.ipynb
         - api/flow/metropolis.ipynb
+        - api/flow/repulsion.ipynb
         - api/flow/fused.ipynb
         - api/flow/compiled.ipynb
     - part: "Baselines"

@@ -270,7 +270,7 @@ def test_inspect(capsys):
     assert main(["inspect", "absent.nc"]) == 2
 
 
-@pytest.mark.parametrize("version", [1, 2, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 4, 5, 6])
 def test_stored_outputs_are_priors_and_their_settings_are_still_written(version):
     stored = xr.load_dataset(path := ROOT / f"tests/stored/analyzed-{version}.nc")
     assert stored.vfp_format_version == version and command(members(15), ROW) == 0

@@ -203,8 +203,26 @@ class Vertical:
 COUNTS = {"index": 0, "model level": 1}  # kinds of level that count, and from what
 
 
+def _undated(name: str, dim: str) -> str:
+    return (
+        f"{name} varies along {dim}, which has no dates. Give it a unit such as 'hours since 2020-01-01', "
+        "name its dates with --coordinate time=NAME, or select one entry from the prior."
+    )
+
+
+def _is_of_time(vertical: Vertical) -> bool:
+    """Whether a dimension counts steps of time, and the user has not named levels along it."""
+    catalog = vertical.catalog
+    timed = any(vertical.dim in catalog.extent(one) for one in catalog.named.get("time", []))
+    return (timed or bool(re.fullmatch(r"(?i)(.*_)?time_?steps?", vertical.dim))) and not vertical.named
+
+
 def levels_meeting(vertical: Vertical, scale: Scale) -> Levels | None:
     """The description of a vertical that observations on `scale` are matched with, if there is one."""
+    if _is_of_time(vertical):
+        if scale.family:
+            return None
+        doubt(f"{_undated(vertical.owner, vertical.dim)} Until then, a row's level chooses along it.")
     if scale.kind in COUNTS:
         return vertical.counting(COUNTS[scale.kind])
     if not scale.family:
@@ -234,6 +252,8 @@ def levels_for(vertical: Vertical, scale: Scale) -> Levels:
     """The same, or a refusal."""
     if levels := levels_meeting(vertical, scale):
         return levels
+    if _is_of_time(vertical):
+        raise ValueError(_undated(vertical.owner, vertical.dim))
     has = next(iter(vertical.stored), None) or vertical.counting(0)
     raise ValueError(
         f"The table has {scale}, but along {vertical.dim} the prior's {vertical.owner} has only "
@@ -252,13 +272,8 @@ def _vertical(catalog: Catalog, name: str, taken: Sequence[str]) -> Vertical | N
             f"{name} varies along {' and '.join(left)}, and only one can be its vertical. "
             "Select one entry from the prior, or name its time with --coordinate time=NAME."
         )
-    timed = {dim for one in catalog.named.get("time", []) for dim in catalog.extent(one)}
-    if left and (left[0] in timed or re.fullmatch(r"(?i)(.*_)?time(_counter|_?steps?)?", left[0])):
-        raise ValueError(
-            f"{name} varies along {left[0]}, which has no dates. "
-            "Give it a unit such as 'hours since "
-            "2020-01-01', name its dates with --coordinate time=NAME, or select one entry from the prior."
-        )
+    if left and re.fullmatch(r"(?i)(.*_)?time(_counter)?", left[0]):
+        raise ValueError(_undated(name, left[0]))
     return Vertical(catalog, name, left[0]) if left else None
 
 

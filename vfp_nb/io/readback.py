@@ -76,6 +76,8 @@ class Comparison:
     def judge(self, name: str) -> None:
         """Refuse an output that is spoilt, and warn of one that is rounded."""
         remedy = f"Store {name} in the prior as floats, with no lossy filter"
+        if self.after.dtype.kind == "f":
+            remedy = f"Store {name} in the prior with no lossy filter, such as least_significant_digit"
         if self.lost:
             raise ValueError(
                 f"{name} does not survive its file's storage: read back, {self.lost:,} of its values are "
@@ -89,7 +91,4 @@ class Comparison:
                 f"{name} does not survive its file's storage: {seen}. Nothing was written. "
                 f"{remedy}, or limit it with --bounds."
             )
-        doubt(
-            f"The storage of {name} rounds off much of its change, which is at most {self.change:.3g}: "
-            f"{seen}. {remedy}."
-        )
+        doubt(f"The storage of {name} rounds off much of its change. {remedy}.")  # alike for all members

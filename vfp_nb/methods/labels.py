@@ -6,21 +6,19 @@ __all__ = ['canonical', 'method']
 # %% ../../nbs/api/methods/labels.ipynb #71013da0
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any, cast
 
 import numpy as np
+from ..flow.repulsion import PlainCoulomb
 
 from ..baselines.kalman import ETKF, EnKF, ShrEnSRF
 from ..baselines.particle import ETPF, SIR
 from ..baselines.variational import FourDVar
-from ..core.ensemble import Array
-from ..core.runtime import kernel
 from ..core.validation import positive
 from ..covariance.shrinkage import Shrinkage
 from ..flow.densities import Cauchy, Gaussian, Huber, Laplace
 from ..flow.diffusion import Diffusion
-from ..flow.drift import Cloud
 from ..flow.integrators import REM, Adam, EulerMaruyama
 from ..flow.kernels import Kernel, Mixture
 from ..flow.loop import MeanChange
@@ -54,32 +52,6 @@ def _parts(label: str) -> dict[str, Any] | None:
     parts |= {"window": 5, "local_update": False} if smoother else {}
     return parts | {"prior": _DENSITIES[langevin or prior]}
 
-# %% ../../nbs/api/methods/labels.ipynb #4e6f4856
-@kernel
-def _repulsion(x: Array) -> Array:
-    """For each particle, the sum over the others of the gap divided by its length cubed."""
-    members, size = x.shape
-    force = np.zeros(x.shape)
-    for e in range(members):
-        for f in range(e):
-            square = 0.0
-            for i in range(size):
-                square += (x[e, i] - x[f, i]) ** 2
-            weight = 1 / (square * np.sqrt(square)) if square > 0 else 0.0
-            for i in range(size):
-                push = weight * (x[e, i] - x[f, i])
-                force[e, i] += push
-                force[f, i] -= push
-    return force
-
-
-@dataclass(frozen=True)
-class _PlainCoulomb:
-    strength: float
-
-    def force(self, cloud: Cloud) -> Array:
-        return self.strength / len(cloud.particles) * _repulsion(np.ascontiguousarray(cloud.particles))
-
 # %% ../../nbs/api/methods/labels.ipynb #f1541cdf
 def _published(label: str, options: dict[str, Any]) -> dict[str, Any]:
     """The paper's parts for this label, under the options that are not its numbers."""
@@ -89,7 +61,7 @@ def _published(label: str, options: dict[str, Any]) -> dict[str, Any]:
     parts: dict[str, Any] = {
         "metric": Langevin() if langevin else Identity(),
         "diffusion": Diffusion(rest.pop("alpha", 0.1), "prior"),
-        "regularizer": _PlainCoulomb(beta) if beta else None,
+        "regularizer": PlainCoulomb(beta) if beta else None,
         "integrator": REM(jacobian="gmres", split=False, step=step, control=None),
         "stop": MeanChange(rest.pop("tolerance", (0.01 if langevin else 0.05) / step**0.5)),
         "max_steps": 200 if langevin else 50,

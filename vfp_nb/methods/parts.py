@@ -7,6 +7,8 @@ __all__ = ['Parts', 'check_parts']
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from ..flow.repulsion import PlainCoulomb
+
 from ..core.runtime import lazy
 from ..covariance.operators import Dense, Estimator
 from ..flow.compiled import Recipe, has_kernel
@@ -73,12 +75,10 @@ class Parts:
     @lazy
     def recipe(self) -> Recipe | None:
         """What the compiled route needs, if these are the very parts that it has."""
-        from vfp_nb.methods.labels import _PlainCoulomb  # that module imports this one
-
         noise, force, stepper, stop = self.diffusion, self.regularizer, self.integrator, self.stop
         if type(noise) is not Diffusion or type(stepper) is not REM or type(stop) is not MeanChange:
             return None
-        if force is not None and type(force) is not _PlainCoulomb:
+        if force is not None and type(force) is not PlainCoulomb:
             return None
         metric = type(self.metric) is Langevin or (type(self.metric) is Identity and has_kernel(self.current))
         from_prior = noise.noise and isinstance(noise.source, str) and noise.source == "prior"
