@@ -149,6 +149,10 @@ def large() -> dict[str, Any]:
     return in_process(sys.executable, HERE / "large.py")
 
 
+def cycle() -> dict[str, Any]:
+    return in_process(sys.executable, HERE / "cycle.py")
+
+
 def checkpoints() -> dict[str, Any]:
     return in_process(sys.executable, HERE / "checkpoints.py")
 
@@ -213,6 +217,7 @@ def main() -> None:
             scaling,
             reading,
             large,
+            cycle,
             checkpoints,
             ocean,
             window,
