@@ -442,7 +442,7 @@ def box(rng):
 def test_a_plane_agrees_with_the_same_analysis_of_arrays(box, listed, capsys):
     (box.stack(node=("y", "x")).reset_index("node") if listed else box).to_netcdf("p.nc")
     Path("obs.csv").write_text("east (km),north (km),value\n2,3,1\n9,3,1\n")
-    flags = "--radius 900 --error-std 1 --column x=east --column y=north --strict --plot a.png"
+    flags = "--radius 900 --error-std 1 --column x=east --column y=north --strict" + " --plot a.png" * listed
     assert command(f"analyze p.nc obs.csv -o a.nc {flags}") == 0
     assert "1 used" in capsys.readouterr().out
     places = np.column_stack([one.ravel() for one in np.meshgrid(box.x, box.y)])

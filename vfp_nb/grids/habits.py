@@ -204,8 +204,9 @@ _VEROS = "team-ocean/veros: veros/variables.py and veros/restart.py"
 _VEROS_CORE = "tau taup1 taum1"
 _BOOKKEEPING = {"vfp_role": "bookkeeping"}
 _FMS_GRID = "NOAA-GFDL/MOM6: src/initialization/MOM_grid_initialize.F90"
-_FV3 = "NOAA-GFDL/GFDL_atmos_cubed_sphere: tools/fv_io.F90"
-_FV3_GRID = "NOAA-GFDL/GFDL_atmos_cubed_sphere: tools/fv_diagnostics.F90"
+_FV3 = "ai2cm/pace: util/tests/data/c12_restart"
+_FV3_GRID = "the static fields of FV3's diagnostics"
+_NOAH = "the names of the land model's fields in FV3's sfc_data"
 
 _RESTARTS = [
     Habit(
@@ -238,7 +239,7 @@ _RESTARTS = [
     # Its first step carries the tracers with the stored currents, which must have no divergence.
     Habit(_VEROS, "u|v|w|psi|tke|eke|E_iw", beside=_VEROS_CORE, adds={"vfp_on_request": "yes"}),
     *(
-        Habit("team-ocean/veros: veros/diagnostics", beside=counters, adds=_BOOKKEEPING)
+        Habit("the groups of Veros's restarts", beside=counters, adds=_BOOKKEEPING)
         for counters in ("average_nitts", "nitts k_m", "nitts vsf_depth", "tempm1 vtemp1")
     ),
     Habit(_FV3, along=r"zaxis_\d", beside="delp", adds={"vfp_thickness": "delp", "vfp_surface": "highest"}),
@@ -255,10 +256,10 @@ _RESTARTS = [
             ("sphum", "specific_humidity", "kg kg-1"),
         )
     ),
-    Habit(_FV3_LAND, "stc|smc|slc|smoiseq|zsnsoxy", along=r"zaxis_\d.*", adds={"vfp_layers": "soil"}),
-    Habit(_FV3_LAND, "snicexy|snliqxy|tsnoxy", along=r"zaxis_\d.*", adds={"vfp_layers": "snow"}),
-    Habit(_FV3_LAND, "tiice", along=r"zaxis_\d.*", adds={"vfp_layers": "ice"}),
-    Habit(_FV3_LAND, "slope|srflag", along=r"xaxis_\d", adds=_CATEGORY),
+    Habit(_NOAH, "stc|smc|slc|smoiseq|zsnsoxy", along=r"zaxis_\d.*", adds={"vfp_layers": "soil"}),
+    Habit(_NOAH, "snicexy|snliqxy|tsnoxy", along=r"zaxis_\d.*", adds={"vfp_layers": "snow"}),
+    Habit(_NOAH, "tiice", along=r"zaxis_\d.*", adds={"vfp_layers": "ice"}),
+    Habit(_FV3, "slope|srflag", along=r"xaxis_\d", adds=_CATEGORY),
     Habit(_FMS_GRID, "x|y", along="nxp", beside="x y", adds={"vfp_role": "supergrid"}),
     Habit(_FV3_GRID, "grid_l(at|on)", along="grid_x", adds={"vfp_role": "corners"}),
     Habit(_FV3_GRID, "grid_l(at|on)t", along="grid_xt", adds={"vfp_role": "centres"}),
