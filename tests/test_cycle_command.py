@@ -532,3 +532,41 @@ def test_analyze_reads_the_same_file_and_its_flags_win(capsys, encoding):
     assert not capsys.readouterr().err
     np.testing.assert_allclose(read("a/*.nc"), read("b/*.nc"), atol=1e-12)
     assert json.loads(xr.load_dataset("a/m0.nc").attrs["vfp_settings"])["radius_km"] == 4000
+
+
+def test_a_model_that_writes_where_nobody_looks_has_failed(cycle):
+    set_up(3)
+    run_file(model={"command": [*COMMAND[:4], "elsewhere.nc", *COMMAND[5:]]})
+    assert "name that as the model's output" in cycle(status=2)[1]
+
+
+def test_zeros_that_come_twice_are_the_models_own(cycle):
+    set_up(4)
+    run_file(1)
+    order(1, 6, "zeros", "zeros")
+    assert "replaced" not in cycle()[1]
+
+
+def test_rows_after_the_history_meet_the_restart(cycle):
+    first, rows = set_up(hours=(2, 4, 6))
+    run_file(1, model={"command": [*COMMAND, "--history"], "history": "history_[01].nc"})
+    assert not cycle()[1]
+    assert_is(kalman_filter(first, rows, 1, at_own_time=True), read("run/latest/*.nc"))
+
+
+def test_members_may_be_folders_which_must_be_whole_and_the_first_ones_may_go(cycle):
+    first, rows = set_up(3)
+    for k in range(3):
+        os.renames(f"state/m{k}.nc", f"state/m{k}/restart.nc")
+        Path(f"state/m{k}/clock").write_text("0")
+    script = '"$0" -S "$1" "$2/restart.nc" "$3/restart.nc" $4 $5; touch "$3/clock"; '
+    script += '[ $6 = 2 ] && mkdir "$1.once" || echo $5 > "$3/clock"'
+    settings = {"ensemble": {"members": "state/*"}}
+    settings["model"] = {"command": ["sh", "-c", script, COMMAND[0], *COMMAND[2:], "{member}"]}
+    run_file(1, **settings)
+    assert "m1 wrote no contents of clock" in cycle()[1]
+    shutil.rmtree("state")
+    run_file(2, **settings)
+    cycle()
+    assert_is(kalman_filter(first, rows, 2), read("run/latest/*/restart.nc"))
+    assert Path("run/latest/m1/clock").read_text() == "2020-01-01T12:00:00\n"

@@ -87,7 +87,7 @@ def awk(program, *more):
 
 
 def test_a_program_of_plain_numbers_is_a_model():
-    model = vfp.Program(awk("{ if ($1 == 3) exit 4; print $1 + span > out }", "-v", "span={seconds}"))
+    model = vfp.Program(awk("{ if ($1 == 3) exit 4; print $1 + span > out }", "-v", "span={length}"))
     with pytest.warns(InputWarning, match="Member 1 failed. The program ended with status 4"):
         np.testing.assert_array_equal(model([[0.1, 2], [3, 4]], 1, 1.5), [[0.6, 2.5], [np.nan, np.nan]])
     with pytest.raises(ValueError, match="wrote 1 numbers in place of 2"):
@@ -166,7 +166,8 @@ def summaries(**columns):
         ({"gaps": [0.1, 0.2, 0.3, 0.2]}, {"gaps": [0.5, 0.1, 0.9, 1.0]}, [3]),  # sea ice
         ({"low": [0] * 4, "high": [0] * 4}, {"low": [0] * 4, "high": [0, 0, 0, 30]}, []),  # a first shower
         ({"low": [0] * 4, "high": [9] * 4}, {"low": [0] * 4, "high": [0.01, 0.01, 0.02, 30]}, []),
-        ({"high": [20] * 5}, {"high": [21, 3e3, 22, 1e9, 19]}, [1, 3]),
+        ({"high": [20] * 5}, {"high": [21, 3e3, 22, 1e7, 19], "low": [9, -5, 9, 9, 9]}, [1, 3]),
+        ({"high": [20] * 4}, {"high": [1e9, 6e9, 2e9, 3e9]}, [0, 1, 2, 3]),
         ({"high": [1e25] * 4}, {"high": [2e25] * 4}, []),  # molecules in a cubic metre
         ({"high": [20] * 4}, {"high": [1.7e308] * 4, "low": [-1.7e308] * 4}, [0, 1, 2, 3]),
     ],
@@ -175,3 +176,19 @@ def test_which_restarts_are_unsound(first, now, unsound):
     restarts = dict(enumerate(summaries(**now)))
     assert sorted(faults(restarts, summaries(**first), [])) == unsound
     assert not faults(restarts, summaries(**first), ["t*"])
+
+
+@pytest.mark.parametrize("highs", [[20, 20, 20, 3e3], [2e5] * 4], ids=["a bloom", "all grow"])
+def test_a_large_amount_is_kept_with_a_warning(highs):
+    with pytest.warns(InputWarning, match="It is kept"):
+        assert not faults(dict(enumerate(summaries(high=highs))), summaries(high=[20] * 4), [])
+
+
+def test_a_result_that_was_never_written_is_no_result():
+    with pytest.raises(ValueError, match="wrote no result"):
+        vfp.Program(["cat", "{input}"])([[1.0]])
+    with pytest.raises(ValueError, match="Write {length}"):
+        vfp.Program(awk("{ print > out }", "-v", "span={seconds}"))([[1.0]], 0, 6)
+    with pytest.warns(InputWarning, match="Member 1 failed. It wrote 1 numbers"):
+        found = vfp.Program(awk("$1 > 0 { print > out }"))([[1, 2], [3, -1], [5, 6]])
+    assert np.isnan(found).any(axis=1).tolist() == [False, True, False]

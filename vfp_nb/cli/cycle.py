@@ -120,14 +120,17 @@ class _Stages:
         plan = self._plan
         home = self._folder.of(cycle)
         names = list(plan.members)
-        sources = self._folder.restarts(names) if cycle > 1 else list(plan.members.values())
+        sources = self._folder.restarts(names) if cycle > 1 else plan.first
         found = self._model.run(sources, home, plan.values(cycle))
         warn_of_clock(found, plan.schedule.text(cycle))
         blends = self._model.replace_lost(
             found, home / "replaced", np.random.default_rng([abs(plan.arguments.seed), cycle])
         )
         for k, ((first, second), _) in blends.items():
-            self._tell(f"{names[k]} is replaced by a blend of {names[first]} and {names[second]}")
+            advice = ". If its restart was sound, list the variable in [model] unchecked" * bool(
+                found.rejected[k]
+            )
+            self._tell(f"{names[k]} is replaced by a blend of {names[first]} and {names[second]}{advice}")
         figures = self._analyse(cycle, found, blends)
         return {
             "cycle": cycle,
@@ -218,6 +221,7 @@ def run(plan: Plan, executor: Executor | None, warner: Warner, accepting: bool) 
     with terminable(), insisting() as heed, folder.held():
         with warner.listening():
             state, changed = folder.open(plan.members, plan.settings, plan.arguments.fill, accepting)
+            state["members"] = plan.file.texts("ensemble", "members")
             warn_of_late_rows(plan, folder)
         folder.begin(state, changed)
         done = len(folder.records)

@@ -82,10 +82,10 @@ def _joined(parts: "list[tuple[str, DataFrame]]") -> "DataFrame":
             f"{named[0]} says which variable it observes, and {unnamed[0]} does not. List it as "
             f'{{path = "{unnamed[0]}", variable = "NAME"}}.'
         )
-    if len({repr([axes_of(part), part.attrs.get("position_units") or {}]) for _, part in parts}) > 1:
+    if len({tuple(axes_of(part)) for _, part in parts}) > 1:
         raise ValueError(
             f"{', '.join(name for name, _ in parts)} give positions in different ways. Give all the same "
-            "axes and units."
+            "axes."
         )
     frame: DataFrame = pandas.concat([part for _, part in parts])
     frame.index = pandas.Index(
@@ -93,7 +93,6 @@ def _joined(parts: "list[tuple[str, DataFrame]]") -> "DataFrame":
     )
     said = [part.attrs for _, part in parts]
     frame.attrs = {
-        "position_units": said[0].get("position_units", {}),
         "days_only": all(one.get("days_only") for one in said),
         "units_expected": any(one.get("units_expected") for one in said),
         "guessed_units": [guess for one in said for guess in one.get("guessed_units", ())],

@@ -8,6 +8,7 @@ import argparse
 import json
 import multiprocessing
 import os
+import re
 import sys
 import traceback
 from collections import defaultdict
@@ -20,7 +21,7 @@ import numpy as np
 
 from . import analyze, cycle, inspect, trial, tune, twin
 from .failures import EXPECTED, explained
-from .flags import parser
+from .flags import analysis_flags, parser
 from .plan import Plan
 from .runfile import RunFile
 from ..core.files import atomically
@@ -99,8 +100,8 @@ def _cycle(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return the exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
-        words = list(sys.argv[1:] if argv is None else argv)
         arguments = parser().parse_args(words)
         if arguments.command == "analyze":
             with _warned(strict=False):
@@ -127,7 +128,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("VFP_TRACEBACK"):
             traceback.print_exc()
-        print(f"vfp: {explained(error)}", file=sys.stderr)
+        message = explained(error)
+        if words[:1] == ["cycle"] and (
+            flags := [
+                one
+                for one in re.findall(r"--([a-z-]+)", message)
+                if one.replace("-", "_") in analysis_flags()
+            ]
+        ):
+            message += f" In a run file, --{flags[0]} is the key {flags[0].replace('-', '_')} of [analysis]."
+        print(f"vfp: {message}", file=sys.stderr)
         return 2 if isinstance(error, EXPECTED) else 1
     except KeyboardInterrupt:
         return 130

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from .analyze import request_in
 from .feed import Feed
+from .run_folder import names_in
 from .runfile import RunFile
 from .schedule import Schedule
 from ..core.resources import in_bytes, thread_count
@@ -52,8 +53,24 @@ def _launch(file: RunFile) -> Launch:
     )
 
 
+def _folder(file: RunFile) -> Path:
+    return (file.here / Path(file.get("cycle", "output", "run")).expanduser()).resolve()
+
+
+def _members(file: RunFile) -> Mapping[str, Path | None]:
+    """The first ensemble. A run that has finished a cycle needs only its names."""
+    file.need("ensemble", "members")
+    patterns = file.texts("ensemble", "members")
+    try:
+        return members_in(patterns, file.here, "[ensemble] members")
+    except ValueError:
+        if names := names_in(_folder(file), patterns):
+            return dict.fromkeys(names)
+        raise
+
+
 def _output(file: RunFile, inputs: Sequence[Path]) -> Path:
-    output = (file.here / Path(file.get("cycle", "output", "run")).expanduser()).resolve()
+    output = _folder(file)
     for path in inputs:
         if path.resolve().is_relative_to(output) or output.is_relative_to(path.resolve()):
             raise ValueError(
@@ -75,7 +92,7 @@ class Plan:
     file: RunFile
     arguments: argparse.Namespace  # of each analysis
     schedule: Schedule
-    members: Mapping[str, Path]
+    members: Mapping[str, Path | None]  # None once they have been deleted
     model: Forecasting  # with no first ensemble to judge by yet
     output: Path
     keep: int | None
@@ -94,8 +111,7 @@ class Plan:
         arguments.window = None  # the schedule chooses the rows
         if arguments.memory is not None:
             in_bytes(arguments.memory)
-        file.need("ensemble", "members")
-        members = members_in(file.texts("ensemble", "members"), file.here, "[ensemble] members")
+        members = _members(file)
         if len(members) < 2 and file.need("observations", "files"):
             raise ValueError(
                 "[ensemble] members names one file; expected a restart, or a folder of them, for each member."
@@ -121,7 +137,7 @@ class Plan:
         )
         keep = _optional_count(file, "cycle", "keep")
         keep_every = _optional_count(file, "cycle", "keep_every")
-        output = _output(file, [*members.values(), *launch.found("copy"), file.path])
+        output = _output(file, [*filter(None, members.values()), *launch.found("copy"), file.path])
         plan = cls(file, arguments, schedule, members, model, output, keep, keep_every, Feed(file, schedule))
         launch.check(model.attempt(0, file.path, output, plan.values(1)[0]).values)
         if not launch.has_input:
@@ -130,6 +146,11 @@ class Plan:
                 "that it reads in [model] input."
             )
         return plan
+
+    @property
+    def first(self) -> list[Path]:
+        """The restarts of the first ensemble, if they are still there."""
+        return list(filter(None, self.members.values()))
 
     def values(self, cycle: int) -> list[dict[str, object]]:
         """The placeholders of each member's forecast."""

@@ -32,7 +32,7 @@ _SHOWN = 15  # lines of a log, which goes with the temporary folder
 
 def _forecast(plan: Plan, model: Forecasting, folder: Path) -> Forecasts:
     try:
-        return model.run(list(plan.members.values())[:1], folder, plan.values(1)[:1])
+        return model.run(plan.first[:1], folder, plan.values(1)[:1])
     except ValueError as error:
         for log in folder.glob("logs/*.log"):
             with log.open("rb") as file:
@@ -70,6 +70,11 @@ def run(plan: Plan, executor: Executor | None, warner: Warner, accepting: bool) 
     """Carry out `vfp cycle --check`."""
     folder = RunFolder(plan.output, plan.schedule)
     folder.require_ours()
+    if not plan.first:
+        raise ValueError(
+            "The first ensemble has gone, and --check forecasts its first member. The run can go on "
+            "without it."
+        )
     say(str(plan))
     shared = None if executor is None else plan.file.here  # a cluster's workers may not see this machine's
     with (

@@ -7,10 +7,10 @@ __all__ = ['canonical', 'method']
 import re
 from collections.abc import Callable
 from dataclasses import fields
+from difflib import get_close_matches
 from typing import Any, cast
 
 import numpy as np
-from ..flow.repulsion import PlainCoulomb
 
 from ..baselines.kalman import ETKF, EnKF, ShrEnSRF
 from ..baselines.particle import ETPF, SIR
@@ -23,6 +23,7 @@ from ..flow.integrators import REM, Adam, EulerMaruyama
 from ..flow.kernels import Kernel, Mixture
 from ..flow.loop import MeanChange
 from ..flow.metrics import Identity, Langevin
+from ..flow.repulsion import PlainCoulomb
 from ..flow.stein import ComponentStein, Stein
 from .gaussian import GaussianVFP
 from .mixture import MixtureVFP
@@ -123,6 +124,7 @@ def canonical(label: str) -> str:
     raise ValueError(
         f"Unknown method {label!r}. Expected a label such as VFP(GG), LVFP(GK), VFPSLn(G), or one of "
         f"{', '.join(_NAMED)}."
+        + "".join(f" Did you mean {one}?" for one in get_close_matches(str(label).upper(), _NAMED, 1))
     )
 
 

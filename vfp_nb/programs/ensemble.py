@@ -46,6 +46,7 @@ class Forecasts(NamedTuple):
     summaries: dict[int, Restart]
     failures: dict[int, list[str]]  # the cause of each run that failed
     attempts: list[Attempt]
+    rejected: dict[int, Restart]  # the summary of each member's last restart that was not sound
 
     @property
     def lost(self) -> list[int]:
@@ -93,7 +94,7 @@ class Forecasting:
         attempts = [
             self.attempt(k, source, folder, own) for k, (source, own) in enumerate(zip(sources, values))
         ]
-        found = Forecasts({}, {}, {}, attempts)
+        found = Forecasts({}, {}, {}, attempts, {})
         with (
             side_by_side(self.workers, self.executor) as submit,
             progress_bar(on_terminal(), len(attempts), 0, "member", delay=1.0) as advance,
@@ -174,8 +175,12 @@ class Forecasting:
         return ""
 
     def _unsound(self, found: Forecasts, sources: Sequence[Path]) -> dict[int, str]:
-        unsound = faults(dict(sorted(found.summaries.items())), self.first, self.unchecked)
+        repeated = [k for k, own in found.summaries.items() if found.rejected.get(k) == own]
+        unsound = faults(dict(sorted(found.summaries.items())), self.first, self.unchecked, repeated)
         idle = [k for k, restart in found.restarts.items() if same_bytes(restart, sources[k])]
+        if self.launch.in_place:
+            cause = "left its restart as it was (if it writes a new one, name that as the model's output)"
+            return dict.fromkeys(idle, cause) | unsound
         if 2 * len(idle) < len(found.restarts):
             return dict.fromkeys(idle, "left its restart as it was, unlike the others") | unsound
         return unsound
@@ -185,7 +190,7 @@ class Forecasting:
         if attempt.marker:
             attempt.marker.unlink(missing_ok=True)
         found.restarts.pop(k, None)
-        found.summaries.pop(k, None)
+        found.rejected[k] = found.summaries.pop(k, {})
         found.failures.setdefault(k, []).append(attempt.note(cause))
         spent = [one for one, causes in sorted(found.failures.items()) if len(causes) > self.retries]
         if len(spent) > self.most_lost:

@@ -31,11 +31,11 @@ def whole_if_so(number: float) -> float:
 
 
 def times_between(t0: Time, t1: Time) -> dict[str, object]:
-    """The placeholders of a forecast. With numbers for times, `seconds` is their difference."""
+    """The placeholders of a forecast. Numbers have no unit, so they give a `length` and no `seconds`."""
     if is_date(t0) != is_date(t1):
         raise ValueError(f"The times are {t0} and {t1}; expected two dates or two numbers.")
     if not is_date(t0):
-        return {"start": whole_if_so(t0), "end": whole_if_so(t1), "seconds": whole_if_so(t1 - t0)}
+        return {"start": whole_if_so(t0), "end": whole_if_so(t1), "length": whole_if_so(t1 - t0)}
     start, end = (Date(time.astype("M8[us]").item()) for time in (t0, t1))
     return {"start": start, "end": end, "seconds": whole_if_so((t1 - t0) / np.timedelta64(1, "s"))}
 

@@ -57,11 +57,12 @@ class Program:
     ----------
     command : sequence of str
         The program and its arguments. `{input}` and `{output}` stand for its files, and `{start}`, `{end}`
-        and `{seconds}` for the times of a forecast. There are also `{member}`, `{seed}`, `{folder}` and
-        `{here}`. Under `calibrate`, a parameter's name in braces stands for its value.
+        and `{seconds}` for the dates and the length of a forecast. If the times are numbers, `{length}` takes
+        the place of `{seconds}`. There are also `{member}`, `{seed}`, `{folder}` and `{here}`.
+        Under `calibrate`, a parameter's name in braces stands for its value.
     members : str or sequence of str, optional
         The first ensemble's restart files, such as "state/*.nc". They are never changed. What is not in the
-        state, such as the clock, is carried from each forecast to the next.
+        state, such as the clock, is carried from each forecast to the next. The state must keep its shape.
     variables : str or sequence of str, optional
         The restarts' variables that make up the state. By default, all that are floating-point and differ
         between the members.
@@ -164,6 +165,11 @@ class Program:
             t0 = as_time(t0, "t0")
             t1 = as_time(t1, "t1")
             times = times_between(t0, t1)
+            if "seconds" in self._launch.placeholders and "seconds" not in times:
+                raise ValueError(
+                    "The times are numbers, so {seconds} is not known. Write {length} for their "
+                    "difference, or give dates and no time_unit."
+                )
             if not self._launch.has_input:
                 raise ValueError(
                     "The program is never given its state. Put {input} in the command, or name it with "
@@ -195,7 +201,7 @@ class Program:
     def simulating(
         self, names: Sequence[str], executor: Executor | None, timeout: float | None
     ) -> Iterator[tuple[Callable[[Array], Array], Executor]]:
-        """For `calibrate`: a function of one vector of parameters, and the threads that call it."""
+        # For `calibrate` alone: a function of one vector of parameters, and the threads that call it.
         if self.members is not None:
             raise ValueError("A simulator is given parameters, and no restarts. Leave out members=.")
         limit = min((one for one in (timeout, self._timeout) if one), default=None)

@@ -16,11 +16,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..core.ensemble import Array
 from ..grids.blocks import small_blocks
 from ..grids.doubts import doubt, doubts
 from ..grids.missing import Storage
 from ..grids.statistics import absent_in
 from ..grids.times import Times, is_time, iso_texts
+from ..io.members import files_in
 from ..io.stores import files_of, groups_in, is_netcdf, open_store, zarr_root
 
 if TYPE_CHECKING:
@@ -89,19 +91,24 @@ def _summary(variable: "Variable", fill: Sequence[float]) -> Summary:
 
 
 Restart = dict[str, Summary]
+_FILE = "contents of "  # stands before the name of any other file that is not empty
 
 
 def summarized(member: Path, fill: Sequence[float] = ()) -> Restart:
     """The summary of each variable of a member. Raises `ValueError` if it cannot be read."""
     found: Restart = {}
+    stores = stores_in(member)
     with doubts():  # the analysis gives them
-        for store in stores_in(member):
+        for store in stores:
             where = f" in {store.relative_to(member)}" if store != member else ""
             with variables_in(store) as variables:
                 found |= {name + where: _summary(one, fill) for name, one in variables.items()}
     if not found:
         raise ValueError(f"{member} holds no variable of netCDF or Zarr.")
-    return found
+    others = [path for path in files_in(member) if not any(map(path.is_relative_to, stores))]
+    return found | {
+        f"{_FILE}{path.relative_to(member)}": Summary([]) for path in others if path.stat().st_size
+    }
 
 
 def same_bytes(first: Path, second: Path) -> bool:
@@ -110,7 +117,10 @@ def same_bytes(first: Path, second: Path) -> bool:
 
 # %% ../../nbs/api/programs/restarts.ipynb #52878180
 _FAR = 100.0
-_HUGE = 1e15  # and a million times the first ensemble's size
+_FAR_FOR_AMOUNTS = 1e4
+_GROWTH = 1e6  # over the first ensemble's size; a thousandth of it gets a warning
+_LARGE = 1e8  # and the size itself, since an amount may start from next to nothing
+_HUGE = 1e15  # the same, for one that starts from nothing
 _FEW_ZEROS = 0.01
 _MANY_ZEROS = 0.25
 _LEAST_VALUES = 16  # for a share of zeros to mean anything
@@ -123,6 +133,8 @@ def _usual(values: Collection[object]) -> object:
 def _unlike(restarts: Mapping[int, Restart], first: Sequence[Restart]) -> Iterator[tuple[int, str]]:
     for name in dict.fromkeys(name for own in restarts.values() for name in own):
         having = {k: own[name] for k, own in restarts.items() if name in own}
+        if name.startswith(_FILE) and not all(name in own for own in first):  # such as a log
+            continue
         if 2 * len(having) < len(restarts) and name not in first[0]:
             yield from ((k, f"wrote {name}, which the others lack") for k in having)
             continue
@@ -159,34 +171,58 @@ def _zeros(name: str, now: Mapping[int, Summary], first: Sequence[Summary]) -> I
             yield k, f"left {one.zeros:.0%} of {name} at 0, unlike the others"
 
 
+def _outlying(sizes: Array, least: float, factor: float) -> Array:
+    """Which sizes lie beyond a gap of this factor, above most of the others and above `least`."""
+    ranked = np.maximum(np.sort(sizes), least)
+    gaps = list(pairwise(ranked))[max((len(ranked) - 1) // 2, 1) :]
+    return np.asarray(sizes >= min((far for near, far in gaps if far > factor * near > 0), default=np.nan))
+
+
 def _blown(name: str, now: Mapping[int, Summary], first: Sequence[Summary]) -> Iterator[tuple[int, str]]:
     ends = np.array([[one.low, one.high] for one in now.values()])
     before = np.array([[one.low, one.high] for one in first]).reshape(-1, 2)
+    is_field = np.prod(next(iter(now.values())).shape) >= _LEAST_VALUES
+    blown = np.zeros(len(now), dtype=bool)
+    doubtful = blown.copy()
     with np.errstate(over="ignore"):
-        centre = np.median(ends)
-        sizes = np.abs(ends - centre).max(axis=1)
-        limit = np.inf
-        ranked = np.maximum(np.sort(sizes), np.ptp(before) / 2 if len(before) else 0)
-        has_no_scale = (
-            np.prod(next(iter(now.values())).shape) < _LEAST_VALUES and len(np.unique(before, axis=0)) < 2
-        )
-        for nearer, further in (
-            [] if has_no_scale else list(pairwise(ranked))[max((len(ranked) - 1) // 2, 1) :]
-        ):
-            limit = min(limit, further if further > _FAR * nearer > 0 else np.inf)
-        huge = max(_HUGE, 1e6 * np.abs(before).max()) if len(before) else np.inf
-    for k, own, size in zip(now, ends, sizes):
-        if size >= limit or np.abs(own).max() > huge:
-            yield k, f"blew up: {name} reaches {own[np.abs(own).argmax()]:.3g}"
+        if is_field or len(np.unique(before, axis=0)) > 1:
+            sizes = np.abs(ends - np.median(ends)).max(axis=1)
+            least = np.ptp(before) / 2 if len(before) else 0
+            doubtful = _outlying(sizes, least, _FAR)
+            blown = _outlying(sizes, least, _FAR_FOR_AMOUNTS if ends.min() >= 0 else _FAR)
+        if len(before):
+            limit = max(_LARGE, _GROWTH * np.abs(before).max()) if before.any() else _HUGE
+            blown |= np.abs(ends).max(axis=1) > limit
+            doubtful |= is_field & (np.abs(ends).max(axis=1) > limit / 1000)
+    for k, own, is_blown, is_doubtful in zip(now, ends, blown, doubtful):
+        reach = f"{name} reaches {own[np.abs(own).argmax()]:.3g}"
+        if is_blown:
+            yield k, f"blew up: {reach}"
+        elif is_doubtful:
+            doubt(
+                f"In member {k + 1}, {reach}, far beyond what is usual. It is kept. Check that it has not "
+                "blown up."
+            )
 
 
 def faults(
-    restarts: Mapping[int, Restart], first: Sequence[Restart], unchecked: Sequence[str]
+    restarts: Mapping[int, Restart],
+    first: Sequence[Restart],
+    unchecked: Sequence[str],
+    repeated: Collection[int] = (),
 ) -> dict[int, str]:
-    """What is wrong with those members that are not sound. `unchecked` has patterns of names to pass over."""
+    """What is wrong with those members that are not sound.
+
+    `unchecked` has patterns of names to pass over. The members in `repeated` have written the same twice.
+    """
 
     def is_checked(name: str) -> bool:
-        forms = (name, name.partition(" in ")[0], name.partition(" in ")[0].rpartition("/")[2])
+        forms = (
+            name,
+            name.partition(" in ")[0],
+            name.partition(" in ")[0].rpartition("/")[2],
+            name.removeprefix(_FILE),
+        )
         return not any(fnmatchcase(form, pattern) for form in forms for pattern in unchecked)
 
     checked = {k: {name: one for name, one in own.items() if is_checked(name)} for k, own in restarts.items()}
@@ -196,5 +232,6 @@ def faults(
     for rule in (_gaps, _blown, _zeros):
         for name in dict.fromkeys(name for own in checked.values() for name in own):
             if now := {k: own[name] for k, own in checked.items() if k not in found and name in own}:
-                found |= rule(name, now, [own[name] for own in first if name in own])
+                verdicts = rule(name, now, [own[name] for own in first if name in own])
+                found |= {k: cause for k, cause in verdicts if not (rule is _zeros and k in repeated)}
     return found

@@ -4,9 +4,11 @@
 __all__ = ['RunFailed', 'write_vector', 'read_vector', 'VectorRuns']
 
 # %% ../../nbs/api/programs/vectors.ipynb #cf69cd83
+import os
 import re
 import shutil
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ from .placeholders import seed_for
 
 # %% ../../nbs/api/programs/vectors.ipynb #fbd2aa5a
 _NAME = "values.txt"
+_LONG_AGO = 10**9  # the date of an input, which tells it from what a program has written
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
 
 
@@ -34,6 +37,7 @@ def write_vector(vector: Array, path: Path) -> None:
         np.save(path, vector)
     else:
         path.write_text("".join(f"{value!r}\n" for value in vector.tolist()))
+    os.utime(path, (_LONG_AGO, _LONG_AGO))
 
 
 def _number(word: str) -> float:
@@ -87,7 +91,9 @@ class VectorRuns:
             try:
                 if cause:
                     raise ValueError(cause)
-                found = read_vector(self.launch.result(own, attempt.values))
+                if (result := self.launch.result(own, attempt.values)).stat().st_mtime == _LONG_AGO:
+                    raise ValueError("wrote no result (it must write to {output}, or over its input)")
+                found = read_vector(result)
                 if not len(found) or size not in (None, len(found)):
                     raise ValueError(f"wrote {len(found)} numbers" + f" in place of {size}" * bool(size))
             except (ValueError, OSError) as error:
@@ -116,11 +122,10 @@ class VectorRuns:
             pool.shutdown(wait=False, cancel_futures=True)
         if not found:
             raise ValueError(f"All runs failed. {causes[0]}")
-        if len(sizes := sorted({len(one) for one in found.values()})) > 1:
-            raise ValueError(
-                f"The runs wrote from {sizes[0]} to {sizes[-1]} numbers; expected as many from each."
-            )
-        return np.array([found.get(k, np.full(sizes[0], np.nan)) for k in range(len(vectors))]), causes
+        usual = Counter(sorted(map(len, found.values()), reverse=True)).most_common(1)[0][0]
+        for k in [k for k, one in found.items() if len(one) != usual]:
+            causes.append(f"Member {k} failed. It wrote {len(found.pop(k))} numbers, and the others {usual}.")
+        return np.array([found.get(k, np.full(usual, np.nan)) for k in range(len(vectors))]), causes
 
     def simulator(self, names: Sequence[str]) -> Callable[[Array], Array]:
         """A run from parameters, which the program may also be told of by their names."""

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 from scipy import sparse
 
+from ..bounded.spaces import space_within
 from ..core.ensemble import Array, Seed
 from ..core.resources import check_memory, in_bytes, memory_budget, thread_count
 from ..core.runtime import lazy, require
@@ -69,6 +70,17 @@ def _bounds_of(survey: Survey, index: Mapping[str, Array], size: int) -> tuple[A
     return limits[0], limits[1]
 
 
+def _require_within(prior: Array, index: Mapping[str, Array], bounds: tuple[Array, Array]) -> None:
+    """Refuse members far outside their bounds, by the variable's name."""
+    for name, own in index.items():
+        columns = _columns(own)
+        try:
+            if np.isfinite([one[columns] for one in bounds]).any():
+                space_within((bounds[0][columns], bounds[1][columns]), prior[:, columns])
+        except ValueError as error:
+            raise ValueError(f"In {name}: {error}") from None
+
+
 def _columns(index: Array) -> slice:
     """Where a variable lies in the flattened state."""
     last = int(index.max(initial=-1))
@@ -112,6 +124,8 @@ def _analysed(
     state = np.hstack([prior, survey.supplied]) if survey.supplied.size else prior
     operator = survey.operator(index)
     bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds and survey.has_rows else None
+    if bounds is not None:
+        _require_within(prior, index, bounds)
     places = None
     is_parameter = np.zeros(state.shape[1], dtype=bool)
     if request.radius_km is not None:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # %% ../../nbs/api/tiled/moments.ipynb #48164241
 _FAR = 6 * 3600  # seconds; the usual window of weather centres
+_SLACK = 60  # seconds by which two times may differ and be the same
 
 
 class _Both(Layout):
@@ -48,8 +49,8 @@ class _Both(Layout):
         return self._given
 
 
-def _meet(rows: Rows, field: Field, own: Array, times: Times) -> None:
-    """Move rows that lie outside some times to the nearest."""
+def _meet(rows: Rows, field: Field, own: Array, times: Times, far: float = _FAR) -> None:
+    """Move rows that lie outside some times to the nearest, with a warning if that is `far` away."""
     dates = rows.dates
     assert dates is not None
     if len(times.seconds) > 1:
@@ -60,16 +61,26 @@ def _meet(rows: Rows, field: Field, own: Array, times: Times) -> None:
     met = np.clip(when, times.seconds.min(), times.seconds.max())
     if len(times.seconds) > 1:
         dates[own] = Times(met, times.calendar).fields()
-    if (gap := np.nanmax(np.abs(when - met), initial=0)) > _FAR:
+    if (gap := np.nanmax(np.abs(when - met), initial=0)) > far:
         doubt(
             f"Rows meet {field.name} up to {in_words(gap)} from their own time. If it changes in that time, "
             "have the model write a history that spans the cycle, or shorten the cycle."
         )
 
 
-def _predict(rows: Rows, history: Layout, request: Request, budget: float | None) -> None:
-    """Give the rows of the history's variables each member's predictions."""
-    waiting = rows.open & ~np.isin(rows.texts("variable"), history.variables)
+def _past_history(rows: Rows, field: Field, own: Array, times: Times, end: Times) -> Array:
+    """Which of some rows lie after the history, and nearer to the cycle's end."""
+    if periods_of(field).method or rows.dates is None:
+        return np.zeros(len(own), dtype=bool)
+    when = seconds_of(rows.dates[own], times.calendar)
+    last = times.seconds.max()
+    finish = seconds_of(end.fields(), times.calendar)[0]
+    return np.asarray((last < finish - _SLACK) & (when >= (last + finish) / 2) & ~(rows.period[own] > 0))
+
+
+def _predict(rows: Rows, chosen: Array, history: Layout, request: Request, budget: float | None) -> None:
+    """Give the chosen rows each member's predictions from the history."""
+    waiting = rows.open & ~chosen
     rows.open &= ~waiting
     plain = Request(
         error_scale=request.error_scale, fill=request.fill, plane=request.plane, dispersion=1.0
@@ -110,10 +121,18 @@ def rows_of_cycle(
     rows.chosen_by_time = True
     observed = dict(rows.interpolated())
     history = history and _only(history, observed)
+    from_history = np.zeros(len(rows.value), dtype=bool)
     for name, own in observed.items():
-        field = both.fields[name]
-        has_times = field.clock and (field.clock[0] or (history and name in history.fields))
-        _meet(rows, field, own, field.clock[1] if field.clock and has_times else end)
+        if history is not None and (field := history.fields.get(name)):
+            times = field.clock[1] if field.clock else end
+            later = _past_history(rows, field, own, times, end) & (name in layout.fields)
+            spacing = np.abs(np.diff(times.seconds)).max(initial=0) or _FAR
+            _meet(rows, field, own[~later], times, min(_FAR, spacing + _SLACK))
+            from_history[own[~later]] = True
+            own = own[later]
+        if len(own):
+            field = layout.fields[name]
+            _meet(rows, field, own, field.clock[1] if field.clock and field.clock[0] else end)
     if history is not None and not history.fields and observed:
         doubt(
             f"The history has none of {', '.join(observed)}, so the rows meet the restart at the cycle's end."
@@ -122,6 +141,6 @@ def rows_of_cycle(
         for name, own in observed.items():
             to_units(both.fields[name], rows, own)
         placed(rows, both)
-    elif history is not None and history.fields:
-        _predict(rows, history, request, budget)
+    elif history is not None and from_history.any():
+        _predict(rows, from_history, history, request, budget)
     return rows
