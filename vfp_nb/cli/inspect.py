@@ -6,6 +6,7 @@ __all__ = ['describe_prior', 'describe_table', 'run']
 # %% ../../nbs/api/cli/inspect.ipynb #040333cf
 import argparse
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial, reduce
@@ -153,6 +154,7 @@ def describe_table(frame: "DataFrame") -> Iterator[str]:
 
 # %% ../../nbs/api/cli/inspect.ipynb #1dc13544
 _SAMPLES = {"obs", "nobs", "nlocs", "report", "observation", "observations"}  # dimensions that count rows
+_OF_A_MODEL = r"(?i)\b(restart|(state|history) file|initial (conditions?|file)|model (output|state))\b"
 _FEATURES = ("point", "station", "profile", "trajectory", "timeseries", "swath")
 
 
@@ -178,6 +180,8 @@ def _shape(root: "Dataset") -> str:
     lats, lons = ({tuple(catalog.extent(one)) for one in catalog.places(role)} for role in ("lat", "lon"))
     if lats and lons and not lats & lons:
         return "grid"
+    if re.search(_OF_A_MODEL, str(root.attrs.get("title"))):
+        return ""
     tracks = {tuple(catalog.extent(one)) for one in catalog.clocks} - {()}
     return "samples" if lats == lons == {()} or lats & lons & tracks else ""
 

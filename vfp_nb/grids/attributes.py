@@ -28,7 +28,8 @@ def _of_the_values(field: Field) -> Iterator[str]:
     if said := catalog.attribute(name, "vfp_doubt"):
         yield f"{name} {said}"
     for key, consequence in _NOT_READ.items():
-        if catalog.attribute(name, key):
+        own = catalog.attribute(name, key)
+        if own and not (own in catalog.variables and catalog.attribute(own, "geometry_type") == "point"):
             yield f"{name} has the attribute {key}, but {consequence}. Check its grid with vfp inspect."
     modifier = field.standard_name.partition(" ")[2].strip()
     if modifier in ("standard_error", "number_of_observations", "detection_minimum"):

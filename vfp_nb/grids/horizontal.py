@@ -222,6 +222,11 @@ def _horizontal(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector:
     def surface(step: int) -> Surface:
         y, x = (one.isel({clock: step} if moves else {}).transpose(*dims).values for one in (lat, lon))
         if len(dims) == 2:
+            if np.ptp(y) == np.ptp(x) == 0:
+                doubt(
+                    f"The grid of {source} has no extent: all its {y.size} points are at ({y.flat[0]:g}, "
+                    f"{x.flat[0]:g}), so every row is outside it. Keep one column, or give each its position."
+                )
             return Curvilinear(y, x, *_x_axis(catalog, dims))
         return Stations(y, x) if apart or few else Mesh(y, x)
 

@@ -20,7 +20,7 @@ from ..core.resources import check_memory
 from ..core.runtime import require
 from ..grids.blocks import small_blocks
 from ..grids.doubts import doubt
-from ..grids.missing import unsigned
+from ..grids.missing import packed_times, unpacked, unsigned
 from .unreadable import is_netcdf as is_netcdf
 from .unreadable import require_whole, why_unopened
 
@@ -180,6 +180,10 @@ def open_store(path: Path, group: str | None = None, **options: object) -> Itera
                 dataset = stack.enter_context(xarray.open_dataset(source, **_UNDECODED | options))
                 if options.get("decode_cf", True):
                     dataset = unsigned(dataset)
+                    if times := packed_times(dataset):
+                        raw = xarray.open_dataset(source, **_UNDECODED | options | {"decode_cf": False})
+                        exact = unpacked(xarray.Dataset({name: raw.variables[name] for name in times}))
+                        dataset = dataset.assign({name: exact.variables[name] for name in times})
         except Exception as error:  # whatever the decoding of an odd attribute raises
             raise ValueError(_why_undecoded(path, error)) from None
         try:

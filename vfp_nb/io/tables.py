@@ -17,7 +17,7 @@ import numpy as np
 
 from ..core.runtime import require
 from ..grids.doubts import doubt
-from ..grids.missing import with_gaps
+from ..grids.missing import emptied_by_range, with_gaps
 from ..grids.times import Times, is_time, iso_texts
 from ..grids.units import parsed, unit_text
 from .stores import is_netcdf, open_groups
@@ -103,7 +103,8 @@ def read_observations(
         what the numbers are in; they are converted only when they meet a prior. `rejected` says why a
         quality flag rules a row out, and such rows are kept. `standard_name` is the quantity's name in the
         CF conventions, `cell_method` a statistic over time such as "sum", and `period` its span, which
-        ends at `time`. What may bear on the values and was not used is named in a warning.
+        ends at `time`. `scan` is an instrument's count of readings that have no time.
+        What may bear on the values and was not used is named in a warning.
 
     Raises
     ------
@@ -365,6 +366,8 @@ def _plain_table(dataset: "Dataset", asked: Asked) -> Cells | None:
     def column(k: int) -> Column:
         stored = found[header[k]].to_base_variable()
         variable = with_gaps(stored)
+        if header[k] == asked.columns.get("value", value) and (cause := emptied_by_range(header[k], stored)):
+            doubt(cause)
         attributes = dict(variable.attrs)
         if is_time(variable):
             cells = [text or "" for text in iso_texts(Times.of(variable).fields())]

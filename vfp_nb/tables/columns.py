@@ -36,6 +36,7 @@ from vfp_nb.tables.unread import (
     has_packed_dates,
     has_several_stations,
     is_open,
+    is_station_height,
     matters,
 )
 
@@ -381,6 +382,8 @@ def _unread(cells: Cells, frame: "DataFrame", mark: str, asked: Asked) -> dict[s
         except ValueError:  # dates, or numbers with letters
             telling = [cell for cell in distinct if role == "variable" or re.search(r"\d", cell)]
             values = np.arange(len(telling), dtype=float)
+        if role == "level" and is_station_height(column.name, values, frame):
+            continue
         if matters(role, values, frame) or ("time" not in frame and has_packed_dates(column)):
             found[column.name] = coordinate_of(role)
     for column in cells.stations:
@@ -438,6 +441,8 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     data |= _described(cells) | censored
     if (times := times_in(cells, asked, mark)) is not None:
         data["time"] = times
+    elif cells.scans:
+        data["scan"] = cells.scans
     if not isinstance(units, str) or units:
         data["units"] = units
     data |= _levels(cells, mark, asked)
@@ -450,5 +455,11 @@ def frame_of(cells: Cells, asked: Asked) -> "DataFrame":
     frame.attrs["days_only"] = _has_days_only(cells)
     frame.attrs["codes"] = {name: code for code, name in _variable_names(table.get("variable")).items()}
     unused = _unread(cells, frame, mark, asked) | _unused(cells, data, asked)
+    if len(frame) > 1 and frame.value.isna().all():
+        held = ", ".join(repr(cell) for cell in list(dict.fromkeys(table["value"].cells))[:3])
+        doubt(
+            f"{table['value'].name} has no values, since all its entries mean missing: {held}. "
+            "Check the file, --missing and --column value=NAME."
+        )
     frame.attrs["unused"] = _unheeded(cells, frame, asked) | unused
     return frame

@@ -22,6 +22,7 @@ from .notes import Note, ames_notes, notes_in, position_in, with_listed_header
 from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
+    further_qualifiers,
     is_measurement,
     is_of_a_sibling,
     linked,
@@ -40,6 +41,7 @@ DATE_PARTS = {
     "minute": "(?i:minute|min|mn)|mm",
     "second": "(?i:second|ss)",
 }
+_SCAN = re.compile("(scan|ping|burst)(s|no|nr|num|number|count)?")
 _WITH_DATUM = re.compile(  # a level's bare name, such as that of height_agl
     "(height|hgt|altitude|alt|z|depth)(k?m|ft)?"
     "(agl|a?msl|asl|aboveground(level)?|above(mean)?sealevel|below(sea)?surface)(k?m|ft)?"
@@ -62,6 +64,7 @@ class Cells:
     unread: Sequence[tuple[str, Column]] = ()  # what looks like a coordinate, with its role
     clocks: Sequence[Column] = ()  # what may hold times of day, whatever it is called
     stations: Sequence[Column] = ()  # what may name stations, where all rows are given one position
+    scans: Sequence[str] = ()  # an instrument's count of its readings, which tells them from repeats
 
     def left(self, kind: str) -> list[tuple[Qualifier, Column]]:
         return [(one, column) for one, column in self.qualifiers.items() if one.kind == kind]
@@ -243,6 +246,10 @@ def gathered(
         k = header.index(one.name)
         found += [one] if _may_hold_codes((glance or column)(k)) else []
     found = [one for one in found if not is_of_a_sibling(one, used["value"], header)]
+    described = {name: _with_unit(glance(header.index(name))) for name in names} if glance else described
+    for one in further_qualifiers(described, used, found, network.harmless, header):
+        own = column(header.index(one.name))
+        found += [one] if len(set(own.cells)) > 1 and (attributes or _may_hold_codes(own)) else []
     unread = []
     clocks = []
     daily = (
@@ -260,11 +267,22 @@ def gathered(
     qualifiers = {one: read(header.index(one.name)) for one in found}
     labels = [name for name in names if asked.position and may_name_stations(name)]
     stations = [read(header.index(name)) for name in labels if name not in used.values()]
-    return Cells(columns, qualifiers, network, header=header, unread=unread, clocks=clocks, stations=stations)
+    counters = (column(header.index(name)).cells for name in names if _SCAN.fullmatch(bare_name(name)))
+    return Cells(
+        columns,
+        qualifiers,
+        network,
+        header=header,
+        unread=unread,
+        clocks=clocks,
+        stations=stations,
+        scans=next(counters, ()),
+    )
 
 # %% ../../nbs/api/tables/headers.ipynb #0dc90bf2
 GLANCE = 100  # rows, which show what a column holds even if it starts with gaps
 _NEAR_TOP = 500  # lines, each of which is tried as the header
+_BLOCK_HEAD = 10  # lines that may stand above a repeated header, with a profile's time and place
 _PREAMBLE = 10_000  # lines at most above a header; a cast's history and calibrations take under 1000
 _COMMENT = re.compile(
     r'\s*"?(#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[,;\t]|"[,;\t])|%|//)'
@@ -303,6 +321,13 @@ def _is_punctuated(header: str, below: list[str]) -> bool:
     return False
 
 
+def _is_tabbed(header: list[str], below: list[list[str]], key: int) -> bool:
+    """Whether tabs give a row a cell for each name, and one number in the column at `key`."""
+    width = max(k for k, name in enumerate(header) if name) + 1
+    whole = [cells for cells in below if len(cells) >= width > 1 and not any(cells[width:])]
+    return any(re.fullmatch(r"[+-]?[.,]?\d\S*", cells[key]) for cells in whole)
+
+
 def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
     candidates: list[tuple[tuple[bool, bool, int, int], tuple[int, str, list[str]]]] = []
     keys = ("value",) if asked.position else ("lat", "lon")
@@ -312,6 +337,7 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
             break
         if number > _NEAR_TOP and not any(map(_plain(line).__contains__, wanted)):
             continue
+        tabbed = False
         for separator in ",;\t| ":
             text = (
                 line.lstrip("#%! ") if separator != " " else re.sub(r"\s+(?=[(\[])", "", line.lstrip("#%! "))
@@ -320,7 +346,7 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
                 if set(keys) <= set(found := _match(header, asked)):
                     if separator == " " and _is_punctuated(text, lines[number : number + 8]):
                         continue
-                    below = (cells for _, cells in _split(lines[number : number + 8], separator, number))
+                    below = [cells for _, cells in _split(lines[number : number + 8], separator, number)]
                     fits = any(
                         re.match(r"[+-]?[.,]?\d", "".join(cells[found[keys[-1]][0] :][:1]))
                         for cells in below
@@ -328,6 +354,9 @@ def _header(lines: list[str], asked: Asked) -> tuple[int, str, list[str]]:
                     )
                     width = len(header) if asked.position else 0
                     candidates.append(((fits, "value" in found, -number, width), (number, separator, header)))
+                    tabbed = separator == "\t" and _is_tabbed(header, below, found[keys[-1]][0])
+            if tabbed:  # spaces are then inside the names
+                break
         if any(rank[0] and rank[1] for rank, _ in candidates):  # no later line can be better
             break
     where = f" in the first {_PREAMBLE} lines" if len(lines) > _PREAMBLE else ""
@@ -461,7 +490,13 @@ def _body(
                     "The columns seem to have fixed widths, and some cells touch. Put spaces or commas "
                     "between them, as pandas.read_fwf and to_csv do."
                 )
-            if len(cells) > width and not _may_be_split(cells, width):
+            following = (line.lstrip("#%! ") for line in lines[number : number + _BLOCK_HEAD])
+            if lines[start - 1].lstrip("#%! ") in following:
+                cause = (
+                    "The file repeats its header in blocks, and this line heads one. Make one table of them, "
+                    "with a column for what such lines say, such as the time."
+                )
+            elif len(cells) > width and not _may_be_split(cells, width):
                 widest = max(len(own) for _, own in _split(lines[start:], separator, start))
                 cause = (
                     f"Rows have up to {widest} cells. Give the header a name for each, or put quotes around "

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..grids.coordinates import in_degrees
 from ..grids.missing import with_gaps
-from .arrays import Part, chosen, dates_of, errors_of, flags_of, level_of, rows_of
+from .arrays import Part, chosen, dates_of, errors_of, flags_of, level_of, rows_of, texts_of
 from .asked import Asked
 from .habits import IODA
-from .qualifiers import qualifiers_of, unsettled
+from .qualifiers import further_qualifiers, qualifiers_of, unsettled
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -128,5 +128,9 @@ def ioda_rows(datasets: Mapping[str, "Dataset"], asked: Asked) -> list["DataFram
     frames = [_variable_rows(groups, name, shared, level, asked) for name in chosen(names, asked)]
     used = {role: name for role, (_, name) in places.items()}
     beside = qualifiers_of(list(groups.get("MetaData", ())), used)
+    metadata = groups.get("MetaData", {})
+    described = {name: one.attrs for name, one in metadata.items()}
+    further = further_qualifiers(described, used | {"value": "ObsValue"}, beside, IODA.harmless, names)
+    beside += [one for one in further if len(set(texts_of(metadata[one.name]).values.ravel())) > 1]
     frames[0].attrs["unused"] |= unsettled([one for one in beside if one.kind != "error"], used, asked)
     return frames

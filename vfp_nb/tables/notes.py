@@ -10,11 +10,14 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from .flags import meanings_of
+
 # %% ../../nbs/api/tables/notes.ipynb #9fe4baf0
 class Note(NamedTuple):
     place: str  # where the user will find it
     text: str
     role: str = ""  # of the column whose label or attribute it is
+    coded: bool = False  # whether it only pairs a number with its meaning
 
     @property
     def key(self) -> str:
@@ -25,6 +28,8 @@ class Note(NamedTuple):
 _LONGEST = 400  # characters of a sentence that are looked at
 _MOST_LINES = 2000  # at each end of a file's comments; more are rows that were commented out
 _PROSE = ("long_name", "comment", "comments", "description", "note", "notes", "title")
+_PROSE += ("definition", "key", "legend", "codes")
+_SPECIAL = r"(?i)(?!.*(fill|missing|bad|no_?data|valid|min|max))\w+_(value|code)"  # such as trace_value
 _TO_THE_DAY = r"(19|20)\d\d[ ,]+(0?[1-9]|1[0-2])[ ,]+(0?[1-9]|[12]\d|3[01])"
 _TO_THE_MINUTE = r"\d\d (0[1-9]|1[0-2]) (0[1-9]|[12]\d|3[01]) ([01]\d|2[0-4]) [0-5]\d"
 SPACED_DATE = rf"(\d+[ ,]+)?({_TO_THE_DAY}|{_TO_THE_MINUTE})([ ,]+-?\d+)*$"  # in a line of bare numbers
@@ -75,6 +80,10 @@ def own_notes(role: str, name: str, attributes: Mapping[str, object]) -> list[No
     role = "time" if role in ("clock", "year", "hour") else role
     texts = {key: str(text) for key, text in attributes.items() if key.lower() in _PROSE}
     notes = [Note(f"{name}:{key}", one, role) for key, text in texts.items() for one in _sentences(text)]
+    if role == "value":
+        codes = [(key, str(one), key) for key, one in attributes.items() if re.fullmatch(_SPECIAL, key)]
+        codes += [("flag_meanings", code, meaning) for code, meaning in meanings_of(attributes)]
+        notes += [Note(f"{name}:{key}", f"{code} = {meaning}", role, True) for key, code, meaning in codes]
     return [Note("the label", name, role), *notes]
 
 # %% ../../nbs/api/tables/notes.ipynb #8815e85b

@@ -16,7 +16,7 @@ from ..core.runtime import require
 from ..grids.coordinates import Catalog, in_degrees, is_clock, lat_lon_of, times_of
 from ..grids.doubts import doubt, doubts
 from ..grids.levels import scale_of
-from ..grids.missing import RANGES, Storage, numbers_in, with_gaps
+from ..grids.missing import RANGES, Storage, emptied_by_range, numbers_in, with_gaps
 from ..grids.periods import BRIEF
 from ..grids.times import Times, in_utc, is_time, iso_texts, seconds_of
 from ..grids.units import conversion
@@ -41,6 +41,7 @@ from .notes import global_notes, own_notes
 from vfp_nb.tables.qualifiers import (
     Qualifier,
     ancillaries_of,
+    further_qualifiers,
     is_measurement,
     is_of_a_sibling,
     linked,
@@ -430,7 +431,25 @@ def _served(catalog: Catalog, name: str, asked: Asked, network: Network) -> dict
 
 
 def _is_empty(catalog: Catalog, name: str) -> bool:
-    return catalog.variables[name].dtype.kind in "fiu" and bool(catalog.read(name).isnull().all())
+    """Whether a variable holds only fill values."""
+    variable = catalog.variables[name]
+    if variable.dtype.kind not in "fiu" or not catalog.read(name).isnull().all():
+        return False
+    return not emptied_by_range(name, variable)
+
+
+def _further(
+    catalog: Catalog, used: Mapping[str, str], known: list[Qualifier], asked: Asked, network: Network
+) -> list[Qualifier]:
+    fitting = set(catalog.fitting(catalog.extent(used["value"]))) - set(catalog.bounds)
+    everyone = {name: one.attrs for name, one in catalog.variables.items() if not _numbers_records(name, one)}
+    ignored = asked.columns.get("ignore", "").split(",")
+    unique = require("pandas", "io").unique
+    return [
+        one
+        for one in further_qualifiers(everyone, used, known, network.harmless, ignored)
+        if one.name in fitting and len(unique(catalog.variables[one.name].values.ravel())) > 1
+    ]
 
 
 def _odd_attributes(catalog: Catalog, name: str) -> dict[str, str]:
@@ -467,7 +486,9 @@ def _unheeded(catalog: Catalog, used: Mapping[str, str], frame: "DataFrame", ask
         if name in catalog.variables:
             notes += own_notes(role, name, catalog.variables[name].attrs)
     zoned = asked.gives_zone or _has_offset(catalog, clock)
-    found = unheeded(notes, Reading(frame, asked, used, catalog.variables, zoned))
+    storage = Storage.of(catalog.variables[used["value"]])
+    packing = (storage.scale, storage.offset)
+    found = unheeded(notes, Reading(frame, asked, used, catalog.variables, zoned, packing))
     if "scale_factor" in catalog.variables[used["value"]].encoding:  # the words describe the packing
         found.pop("scale factor", None)
     if re.search(r"time: *point", catalog.attribute(used["value"], "cell_methods")):
@@ -519,6 +540,7 @@ def _cf_rows(catalog: Catalog, used: dict[str, str], asked: Asked, network: Netw
     placing = [one.name for one in found if one.role != "value"]
     parts["rejected"], unused = flags_of(tests, asked, network, set(flags) - required, placing, named)
     taken = {*flags, *(one for own in served.values() for one in own)}
+    found += _further(catalog, used, found, asked, network)
     unused |= unsettled([one for one in found if one.name not in taken], used, asked)
     unused = {one: kind for one, kind in unused.items() if not _is_empty(catalog, one)}
     if not {"error_std", "error_variance"} & set(served):
@@ -566,6 +588,16 @@ def _measured(
     return [name for name in placed if name not in serving and not re.fullmatch(network.harmless, name)]
 
 
+def _explain_gaps(catalog: Catalog, frames: list["DataFrame"]) -> None:
+    """Say why a variable has no values. One that was never filled in is usual beside others that were."""
+    empty = [one.variable.iloc[0] for one in frames if len(one) and one.value.isna().all()]
+    causes = {name: emptied_by_range(name, catalog.variables[name]) for name in empty}
+    for cause in filter(None, causes.values()):
+        doubt(cause)
+    if len(empty) == len(frames) and (unfilled := [name for name in empty if not causes[name]]):
+        doubt(f"There are only fill values in {', '.join(unfilled)}. Check the file, or --column value=NAME.")
+
+
 def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     """The rows of each measured variable that the user does not leave out."""
     network = network_of(list(map(str, dataset.variables)))
@@ -611,4 +643,5 @@ def cf_rows(dataset: "Dataset", asked: Asked) -> list["DataFrame"]:
     for name in [name for name in names if not asked.leaves_out(name)] or names[:1]:
         lat, lon = lat_lon_of(catalog, name, "--column") or placed[name]
         frames.append(_cf_rows(catalog, {"value": name, "lat": lat, "lon": lon}, asked, network))
+    _explain_gaps(catalog, frames)
     return frames

@@ -2,7 +2,7 @@
 
 # %% auto #0
 __all__ = ['words_of', 'Qualifier', 'qualifiers_of', 'linked', 'is_measurement', 'ancillaries_of', 'odd_attributes',
-           'possible_flags', 'is_of_a_sibling', 'unsettled']
+           'possible_flags', 'is_of_a_sibling', 'further_qualifiers', 'unsettled']
 
 # %% ../../nbs/api/tables/qualifiers.ipynb #68308953
 import re
@@ -349,6 +349,72 @@ def is_of_a_sibling(one: Qualifier, value: str, names: Iterable[str]) -> bool:
         return False
     siblings = {(*own[:k], *rest, *own[k + 1 :]) for k in range(len(own))}
     return any(_all_words(name) in siblings for name in names if name != one.name)
+
+# %% ../../nbs/api/tables/qualifiers.ipynb #7dd7897f
+_OF_FLAGS = r"(?i)\b(q?flags?|status|qc|qa|(?<!air )(?<!water )quality)\d*\b"
+_TITLES = ("long_name", "standard_name", "description")
+_NO_LINKS = r"(?i)coordinates|bounds|grid_mapping|cell_\w+|geometry|mesh|location|axis|dimension\w*|depend_\d"
+_NO_LINKS += r"|\w*(name|units?|axes|axis|type|category)|title|label\w*|fieldnam|_\w+|flag_\w+"
+
+
+def _speaks_of_flags(name: str, attributes: _Attributes) -> bool:
+    called = " ".join(_all_words(name))
+    if any(key.startswith("flag_") for key in attributes) or re.search(r"flags?\d*\b", called):
+        return True
+    unit = unit_text(attributes.get("units", ""))
+    physical = unit and parsed(unit) is not None and (ratio_kind(unit) or not conversion(unit, "1"))
+    titles = " ".join(str(attributes.get(key, "")) for key in _TITLES).replace("_", " ")
+    return not physical and bool(re.search(_OF_FLAGS, f"{called} {titles}"))
+
+
+def _pointed_to(value: str, variables: Mapping[str, _Attributes], flags: Collection[str]) -> set[str]:
+    """What the attributes list, by name or standard name. In a sentence, only the names of flags count."""
+    found = set()
+    for key, text in variables.get(value, {}).items():
+        if not isinstance(text, str) or re.fullmatch(_NO_LINKS, key):
+            continue
+        words = set(re.findall(r"\w+", text)) - {variables[value].get("standard_name")}
+        listed = words <= set(variables) or re.fullmatch(r"\w+( *[,;] *\w+)*", text.strip())
+        for name, own in variables.items():
+            spoken = name in flags and name in words and len(_all_words(name)) > 1
+            if spoken or (listed and words & {name, str(own.get("standard_name"))}):
+                found.add(name)
+    return found
+
+
+def further_qualifiers(
+    variables: Mapping[str, _Attributes],
+    used: Mapping[str, str],
+    known: Collection[Qualifier],
+    harmless: str,
+    others: Iterable[str] = (),
+) -> list[Qualifier]:
+    """The variables beyond the `known` qualifiers that may bear on the value, if they are not constant."""
+    value = used["value"]
+    flags = [name for name, own in variables.items() if _speaks_of_flags(name, own)]
+    pointed = _pointed_to(value, variables, flags)
+    settled = {*used.values(), *(one.name for one in known)}
+    claimed = {one for own in variables.values() for one in linked(own, variables)}
+    owners = [name for name in (*variables, *others) if name and name not in flags]
+    spelt = _spellings(owners, used)
+    flagged = any((one.kind, one.role, one.sure) == ("flag", "value", True) for one in known)
+
+    def is_anothers(name: str) -> bool:
+        words = _all_words(_with_suffix_apart(name, variables))
+        spans = (words[k : k + n] for n in range(len(words) - 1, 0, -1) for k in range(len(words) - n + 1))
+        owner = _namesake(name, spelt)[0] or next((spelt[one] for one in spans if one in spelt), None)
+        owner = owner or (_owner_by_words(name, owners) if flagged else None)
+        sibling = is_of_a_sibling(Qualifier(name, "flag", "value", False), value, variables)
+        return name in claimed or sibling or owner not in (None, *used.values())
+
+    kinds = {name: "possible flag" for name in flags if name in pointed or not is_anothers(name)}
+    kinds |= {name: "ancillary variable" for name in variables if name in pointed and name not in flags}
+    kinds |= {name: "error" for name in variables if _all_words(name) == (*_all_words(value), "noise")}
+    return [
+        Qualifier(name, kind, "value", False)
+        for name, kind in kinds.items()
+        if name not in settled and not re.fullmatch(harmless, name)
+    ]
 
 # %% ../../nbs/api/tables/qualifiers.ipynb #652b72b8
 def unsettled(left: Iterable[Qualifier], roles: Collection[str], asked: Asked) -> dict[str, str]:

@@ -19,6 +19,7 @@ from .asked import Asked
 from .labels import may_hold_unit
 from .notes import SPACED_DATE, Note, angles_in
 from .spans import PERIOD_ADVICE, is_daily, is_frequent
+from .text import SENTINELS
 from .unread import LOCAL_WORD
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class Reading:
     names: Mapping[str, str]  # of the columns in use, by their roles
     header: Collection[str]  # the names of all columns
     zoned: bool  # whether the times have a zone of their own, or from the user
+    packing: tuple[float, float] = (1, 0)  # the scale and offset of the stored values
 
     @lazy
     def others(self) -> set[str]:
@@ -295,6 +297,67 @@ def _gap(note: Note, reading: Reading) -> bool:
                 return True
     return False
 
+# %% ../../nbs/api/tables/statements.ipynb #d6aa3ebc
+_CODE = r"(?P<code>(?<![\w.:/=<>-])-?\d+(?:\.\d+)?)"
+_MEANING = r"(?P<meaning>(?:[^\W\d]|[<>≤≥]|\d+-\d)(?:(?! -?\d+ *[=:]|\. )[^,;()]){0,40})"
+_MEANS = "means|indicates|denotes|represents|signifies|marks|(?:stands|is used) for"
+_CODED = "(?:coded|reported|recorded|given|stored|shown) (?:as|by)|set to"
+_EXPLAINED = (
+    rf"{_CODE} *(?:=| (?:{_MEANS}) ) *{_MEANING}",
+    rf"(?:^|(?<=[(,;:])) *{_CODE}(?::| (?:for|if|when|voor|für|pour) ) *{_MEANING}",
+    rf"(?P<meaning>(?:\w+ ){{1,5}})(?:{_CODED}) {_CODE}",
+    rf"\b(?P<meaning>trace|calm|variable|unlimited) *[=:] *{_CODE}",
+)
+_COMPASS = (
+    r"(?i)(from |to |true |the )*(north|east|south|west|noord|oost|zuid|nord|ost|s[uü]d|o?u?est|[nesw]\b)"
+)
+_NOTHING = r"(?i)(calm|no|none|dry|clear|zero)\b"  # which 0 means anyway, unless it is a direction
+_QUOTED_CODES = 4  # which show the kind; a table of classes has dozens
+
+
+def _codes_in(note: Note, reading: Reading) -> dict[float, str]:
+    """The values to which a note gives a meaning of their own, each with the words that do so."""
+    matches = [one for pattern in _EXPLAINED for one in re.finditer(pattern, note.text, re.IGNORECASE)]
+    if not matches or not reading.may_concern(note, "value"):
+        return {}
+    if not note.coded and _gap(note, reading):
+        return {}
+    values = np.unique(reading.numbers("value"))
+    stated = {float(one["code"]) for one in matches}
+    if stated in ({0, 1}, {0, 100}) and ((values > 0) & (values < max(stated))).any():
+        return {}  # the ends of a scale
+    angle = re.search(r"(?i)dir|degree", f"{note.text} {reading.names['value']}")
+    scale, offset = reading.packing
+    found = {}
+    for match in matches:
+        code = float(match["code"])
+        if re.match(_COMPASS, match["meaning"]) and 0 <= code <= 360:
+            continue
+        if code == 0 and not angle and re.match(_NOTHING, match["meaning"]):
+            continue
+        unpacked = code * scale + offset
+        for value in values[np.isclose(values, unpacked, 1e-6, 0) | np.isclose(values, code, 1e-6, 0)]:
+            apart = value in values[[0, -1]] and not 0 <= value < _LEAST_CODE
+            if apart or reading.mentions(note, "value"):
+                found[float(value)] = match[0].strip()
+    return found
+
+
+def _codes(notes: Sequence[Note], reading: Reading) -> dict[str, str]:
+    gaps = [*SENTINELS, *(float(one) for one in reading.asked.missing if re.fullmatch(_NUMBER, one))]
+    found = {code: (note, said) for note in notes for code, said in _codes_in(note, reading).items()}
+    paired = [code for code, (note, _) in found.items() if note.coded]
+    if paired and np.isin(reading.numbers("value"), paired).all() and not reading.asked.columns.get("value"):
+        return {}  # a variable of classes, which is read only because all are
+    codes = [code for code in found if not np.isclose(code, gaps, 1e-6, 0).any()][:_QUOTED_CODES]
+    if not codes:
+        return {}
+    said = ", ".join(found[code][1] for code in codes)
+    flags = " ".join(f"--missing={code:.7g}" for code in codes)
+    return {
+        "codes": f"{found[codes[0]][0].place} says {said!r}: read as amounts; leave them out with {flags}"
+    }
+
 # %% ../../nbs/api/tables/statements.ipynb #9caf029d
 _MATTERS: dict[str, tuple[Callable[[Note, Reading], bool], str]] = {
     "time zone": (_zone, "read as UTC; give the zone as in --units time=UTC-4"),
@@ -312,9 +375,29 @@ _MATTERS: dict[str, tuple[Callable[[Note, Reading], bool], str]] = {
 _QUOTED = 90  # characters of a note, which is enough to find it by
 
 
+_LEGEND = 3  # lines that start with the names of columns, which chance seldom gives
+
+
+def _with_subjects(notes: Sequence[Note], header: Collection[str]) -> list[Note]:
+    """The notes, where each further sentence in a line of a legend starts with its column's name too."""
+    starts = {note.place: re.match(r"(.+?) *[=:]", note.key) for note in reversed(notes) if not note.role}
+    subjects = {place: start[1] for place, start in starts.items() if start and start[1] in header}
+    if len(subjects) < _LEGEND:
+        return list(notes)
+    return [
+        note._replace(text=f"{subjects[note.place]}: {note.text}")
+        if note.place in subjects and not re.match(r"[\w ]+?( *=|: )", note.key)
+        else note
+        for note in notes
+    ]
+
+
 def unheeded(notes: Iterable[Note], reading: Reading) -> dict[str, str]:
     """The matters on which the notes say more than was taken into account."""
+    notes = _with_subjects(list(notes), reading.header)
     notes = [note for note in notes if not reading.asked.ignores(re.split(" *[:=]", note.text)[0])]
+    codes = _codes(notes, reading)
+    notes = [note for note in notes if not note.coded]
     in_utc = any(re.search(_IN_UTC, note.text) and reading.may_concern(note, "time") for note in notes)
     found = _other_position(notes, reading.asked.position) if reading.asked.position else {}
     for matter, (raises, advice) in _MATTERS.items():
@@ -322,4 +405,4 @@ def unheeded(notes: Iterable[Note], reading: Reading) -> dict[str, str]:
             continue
         if note := next((one for one in notes if raises(one, reading)), None):
             found[matter] = f"{note.place} says {note.text[:_QUOTED]!r}: {advice}"
-    return found
+    return found | codes

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['LOCAL_WORD', 'WEATHER', 'BARE_DIMENSION', 'OTHER_POSITION', 'FINER_TIME', 'SEVERAL_STATIONS', 'MISPLACING',
            'names_zone', 'zone_after', 'has_packed_dates', 'may_be_clock', 'is_vertical', 'likely_role',
-           'coordinate_of', 'is_open', 'matters', 'may_name_stations', 'has_one_position', 'has_several_stations']
+           'coordinate_of', 'is_open', 'is_station_height', 'matters', 'may_name_stations', 'has_one_position',
+           'has_several_stations']
 
 # %% ../../nbs/api/tables/unread.ipynb #b456ce9a
 import re
@@ -135,6 +136,20 @@ def is_open(role: str, frame: "DataFrame", asked: Asked) -> bool:
     """Whether another column could tell more of a role than the one that was read, if any was."""
     role = coordinate_of(role)
     return bool(role) and role not in asked.columns and _is_fixed(frame, role)
+
+
+_GPS_SCATTER = (0.01, 100)  # degrees and metres, within which the fixes of a receiver at rest lie
+_LONGEST_FLIGHT = 2  # days with a date of their own; a drone or a tethered balloon is down sooner
+
+
+def is_station_height(name: str, heights: Array, frame: "DataFrame") -> bool:
+    """Whether some heights are those that a receiver at rest has logged for days."""
+    if not {"gps", "gnss"} & set(words_of(name)) or "time" not in frame or not np.isfinite(heights).any():
+        return False
+    degrees, metres = _GPS_SCATTER
+    still = all(frame[role].max() - frame[role].min() < degrees for role in ("lat", "lon"))
+    lasting = frame.time.dropna().str[:10].nunique() > _LONGEST_FLIGHT
+    return bool(still and lasting and np.nanmax(heights) - np.nanmin(heights) < metres)
 
 
 def matters(role: str, values: Array, frame: "DataFrame") -> bool:
