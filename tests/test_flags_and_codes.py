@@ -109,11 +109,12 @@ def test_a_variable_with_no_values_says_why():
     ],
 )
 def test_codes_in_a_legend_are_named_if_they_occur(note, code):
-    table = f"# FH = speed. Given in tenths (90=gale)\n# N = cloud\n# {note}\nDD,FH,N\n90,1,1\n250,1,1\n"
+    table = f"# FH = speed. Given in tenths (90=gale)\n# N = cloud\n# U = damp\n# {note}\n"
+    table += "DD,FH,N,U\n90,1,1,1\n250,1,1,1\n"
     station(table)
     with pytest.warns(InputWarning, match=f"--missing={code}"):
-        station(f"{table}{code},1,1\n")
-    station(f"{table}{code},1,1\n", missing=[code])
+        station(f"{table}{code},1,1,1\n")
+    station(f"{table}{code},1,1,1\n", missing=[code])
 
 
 @pytest.mark.parametrize(

@@ -315,7 +315,7 @@ _NOTHING = r"(?i)(calm|no|none|dry|clear|zero)\b"  # which 0 means anyway, unles
 _QUOTED_CODES = 4  # which show the kind; a table of classes has dozens
 
 
-def _codes_in(note: Note, reading: Reading) -> dict[float, str]:
+def _codes_in(note: Note, reading: Reading, angle: bool) -> dict[float, str]:
     """The values to which a note gives a meaning of their own, each with the words that do so."""
     matches = [one for pattern in _EXPLAINED for one in re.finditer(pattern, note.text, re.IGNORECASE)]
     if not matches or not reading.may_concern(note, "value"):
@@ -326,7 +326,6 @@ def _codes_in(note: Note, reading: Reading) -> dict[float, str]:
     stated = {float(one["code"]) for one in matches}
     if stated in ({0, 1}, {0, 100}) and ((values > 0) & (values < max(stated))).any():
         return {}  # the ends of a scale
-    angle = re.search(r"(?i)dir|degree", f"{note.text} {reading.names['value']}")
     scale, offset = reading.packing
     found = {}
     for match in matches:
@@ -345,7 +344,9 @@ def _codes_in(note: Note, reading: Reading) -> dict[float, str]:
 
 def _codes(notes: Sequence[Note], reading: Reading) -> dict[str, str]:
     gaps = [*SENTINELS, *(float(one) for one in reading.asked.missing if re.fullmatch(_NUMBER, one))]
-    found = {code: (note, said) for note in notes for code, said in _codes_in(note, reading).items()}
+    own = [note.text for note in notes if reading.mentions(note, "value")]
+    angle = any(re.search(r"(?i)dir|degree", text) for text in own)
+    found = {code: (note, said) for note in notes for code, said in _codes_in(note, reading, angle).items()}
     paired = [code for code, (note, _) in found.items() if note.coded]
     if paired and np.isin(reading.numbers("value"), paired).all() and not reading.asked.columns.get("value"):
         return {}  # a variable of classes, which is read only because all are
