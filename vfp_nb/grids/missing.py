@@ -55,7 +55,7 @@ def _has_unsigned_range(said: Mapping[Any, Any], stored: np.dtype[Any]) -> bool:
 
 def _without_sign(numbers: Array, dtype: np.dtype[Any]) -> Array:
     """Signed whole numbers as the unsigned ones that have their bits."""
-    return numbers.astype(f"u{min(numbers.dtype.itemsize, dtype.itemsize)}")
+    return np.asarray(numbers.astype(f"u{min(numbers.dtype.itemsize, dtype.itemsize)}"))
 
 # %% ../../nbs/api/grids/missing.ipynb #cda4c1b7
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Note(NamedTuple):
 _LONGEST = 400  # characters of a sentence that are looked at
 _MOST_LINES = 2000  # at each end of a file's comments; more are rows that were commented out
 _PROSE = ("long_name", "comment", "comments", "description", "note", "notes", "title")
-_PROSE += ("definition", "key", "legend", "codes")
+_LEGENDS = ("definition", "key", "legend", "codes")
 _SPECIAL = r"(?i)(?!.*(fill|missing|bad|no_?data|valid|min|max))\w+_(value|code)"  # such as trace_value
 _TO_THE_DAY = r"(19|20)\d\d[ ,]+(0?[1-9]|1[0-2])[ ,]+(0?[1-9]|[12]\d|3[01])"
 _TO_THE_MINUTE = r"\d\d (0[1-9]|1[0-2]) (0[1-9]|[12]\d|3[01]) ([01]\d|2[0-4]) [0-5]\d"
@@ -78,7 +78,7 @@ def global_notes(attributes: Mapping[str, object]) -> list[Note]:
 def own_notes(role: str, name: str, attributes: Mapping[str, object]) -> list[Note]:
     """What a column's label and its attributes say in words."""
     role = "time" if role in ("clock", "year", "hour") else role
-    texts = {key: str(text) for key, text in attributes.items() if key.lower() in _PROSE}
+    texts = {key: str(text) for key, text in attributes.items() if key.lower() in _PROSE + _LEGENDS}
     notes = [Note(f"{name}:{key}", one, role) for key, text in texts.items() for one in _sentences(text)]
     if role == "value":
         codes = [(key, str(one), key) for key, one in attributes.items() if re.fullmatch(_SPECIAL, key)]

@@ -355,6 +355,7 @@ _OF_FLAGS = r"(?i)\b(q?flags?|status|qc|qa|(?<!air )(?<!water )quality)\d*\b"
 _TITLES = ("long_name", "standard_name", "description")
 _NO_LINKS = r"(?i)coordinates|bounds|grid_mapping|cell_\w+|geometry|mesh|location|axis|dimension\w*|depend_\d"
 _NO_LINKS += r"|\w*(name|units?|axes|axis|type|category)|title|label\w*|fieldnam|_\w+|flag_\w+"
+_NO_LINKS += r"|sources?|inputs?|(derived|computed)_from"  # what the value was made from, and is done with
 
 
 def _speaks_of_flags(name: str, attributes: _Attributes) -> bool:
