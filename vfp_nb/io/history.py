@@ -84,8 +84,8 @@ def along_time(datasets: Sequence["Dataset"], names: Sequence[str]) -> "Dataset"
         elif key == clock or is_time(variable) or (dim in variable.dims and variable.dtype.kind not in "fiu"):
             continue
         elif dim in variable.dims or (is_field and not own.ndim):
-            joined[key] = stacked([record.of(key) for record in ordered], str(dim))
-            joined[key].encoding["coordinates"] = catalog.attribute(str(key), "coordinates")
+            joined[key] = whole_field = stacked([record.of(key) for record in ordered], str(dim))
+            whole_field.encoding["coordinates"] = catalog.attribute(str(key), "coordinates")
         else:
             joined[key] = variable
     attrs = {key: one for key, one in own.attrs.items() if key == "bounds"}
