@@ -55,6 +55,7 @@ def stratified(
 
 # %% ../../nbs/api/covariance/probes.ipynb #259ce5ba
 _MOST_NEIGHBOURS = 1024  # many times the size of an ensemble that needs localizing
+_FEW_NEIGHBOURS = 48  # are asked for first, which is several times quicker and does for a small radius
 _THINNING = 4
 
 
@@ -64,6 +65,17 @@ class Nearby(NamedTuple):
     which: Array
     taper: Array  # 0 where a row is padded
     copies: Array  # how many observations each stands for
+
+
+def _nearest(tree: "cKDTree", probes: Array, most: int, width: float) -> tuple[Array, Array]:
+    """Up to `most` points within the taper of each probe, and their distances in half-widths, or infinity."""
+    if width == np.inf:
+        index = np.tile(np.arange(most), (len(probes), 1))
+        return index, np.where(index < tree.n, 0, np.inf)
+    distance, index = tree.query(probes, min(most, _FEW_NEIGHBOURS), distance_upper_bound=2 * width)
+    if most > _FEW_NEIGHBOURS and np.isfinite(distance[:, -1]).any():
+        distance, index = tree.query(probes, most, distance_upper_bound=2 * width)
+    return index.reshape(len(probes), -1), distance.reshape(len(probes), -1) / width
 
 
 class _Search:
@@ -98,28 +110,27 @@ class _Search:
             self._proportions = proportions
             self._trees = {}
         probes = self._scaled(self._probes.points).points
-        shape = len(probes), min(len(self._which), _MOST_NEIGHBOURS)
-        found = Nearby(np.zeros(shape, dtype=int), np.zeros(shape), np.ones(shape))
+        most = min(len(self._which), _MOST_NEIGHBOURS)
+        rounds = []
         crowded = np.arange(len(probes))
         copies = 1
         while len(crowded):
             tree = self._tree(copies)
-            if least < np.inf:
-                distance, index = tree.query(probes[crowded], shape[1], distance_upper_bound=2 * least)
-                distance = distance.reshape(len(crowded), -1) / least
-                index = index.reshape(distance.shape)
-            else:
-                index = np.tile(np.arange(shape[1]), (len(crowded), 1))
-                distance = np.where(index < tree.n, 0, np.inf)
-            used = int(np.isfinite(distance).sum(axis=1).max())
-            found.which[crowded] = self._which[np.where(index < tree.n, index * copies, 0)]
-            found.taper[crowded] = 0
-            found.taper[crowded, :used] = gaspari_cohn(distance[:, :used])
-            found.copies[crowded] = len(self._which) / tree.n
-            crowded = crowded[np.isfinite(distance[:, -1]) & (tree.n > shape[1])]
+            index, distance = _nearest(tree, probes[crowded], most, least)
+            full = np.isfinite(distance[:, -1]) & (tree.n > most)
+            used = np.s_[~full, : np.count_nonzero(np.isfinite(distance[~full]).any(axis=0))]
+            which = self._which[np.where(index[used] < tree.n, index[used] * copies, 0)]
+            rounds.append((crowded[~full], which, gaspari_cohn(distance[used]), len(self._which) / tree.n))
+            crowded = crowded[full]
             copies *= _THINNING
-        used = int(np.count_nonzero(found.taper.any(axis=0)))
-        return Nearby(*(one[:, :used] for one in found))
+        shape = len(probes), max(which.shape[1] for _, which, _, _ in rounds)
+        found = Nearby(np.zeros(shape, dtype=int), np.zeros(shape), np.ones(shape))
+        for rows, which, taper, weight in rounds:
+            found.which[rows, : which.shape[1]] = which
+            found.taper[rows, : which.shape[1]] = taper
+            found.copies[rows] = weight
+        used = np.s_[:, : np.count_nonzero(found.taper.any(axis=0))]
+        return Nearby(*(one[used] for one in found))
 
 
 class Neighbours:

@@ -27,6 +27,7 @@ def left_out_errors(x: Array, y: Array, taper: Array) -> Array:
     slopes = g @ x[:, :, None]
     leverage = 1 / members + np.einsum("pje,pje->pe", z, g)
     missed = (x - (z.mT @ slopes)[:, :, 0]) / (1 - leverage)
-    own_slopes = slopes - g * missed[:, None, :]
-    noise = np.einsum("pje,pje,pj->p", own_slopes, own_slopes, taper)
-    return np.asarray((np.einsum("pe,pe->p", missed, missed) + noise) / members)
+    g *= missed[:, None, :]
+    own_slopes = np.subtract(slopes, g, out=g)
+    noise = np.vecdot(np.vecdot(own_slopes, own_slopes), taper)
+    return np.asarray((np.vecdot(missed, missed) + noise) / members)

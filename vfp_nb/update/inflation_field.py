@@ -58,9 +58,13 @@ class Votes(NamedTuple):
     information: float  # the variance of that sum if the spread is right
 
 
+_Sums = tuple[float, float, float]
+
+
 @kernel
-def _tally(gains: Array, squares: Array, margin: float, by_gain: float) -> Array:
+def _tally(gains: Array, squares: Array, members: int) -> tuple[_Sums, _Sums]:
     """The sums for the plausible values and for the wild ones, from the squared standardized innovations."""
+    margin = _SAMPLING_MARGIN / (members - 1)
     sums = np.zeros((2, 3))
     for j in range(len(squares)):
         if gains[j] > 0 and not np.isnan(squares[j]):
@@ -68,9 +72,9 @@ def _tally(gains: Array, squares: Array, margin: float, by_gain: float) -> Array
             information = 2 * gains[j] * gains[j]
             sums[row, 0] += 1
             sums[row, 1] += gains[j] * (min(squares[j], _WILD**2) - 1)
-            sums[row, 1] += (margin + by_gain * gains[j]) * information
+            sums[row, 1] += (margin + _GAIN_MARGIN * gains[j]) * information
             sums[row, 2] += information
-    return sums
+    return (sums[0, 0], sums[0, 1], sums[0, 2]), (sums[1, 0], sums[1, 1], sums[1, 2])
 
 
 @kernel
@@ -82,10 +86,20 @@ def _standardized(predicted: Array, values: Array, precision: Array) -> tuple[Ar
         innovation = values[j]
         for e in range(len(predicted)):
             innovation -= predicted[e, j] / len(predicted)
-        ratio = gains[j] * precision[j]
+        own = precision[min(j, len(precision) - 1)]  # there may be one for all
+        ratio = gains[j] * own
         gains[j] = ratio / (1 + ratio)
-        squares[j] = innovation * innovation * precision[j] / (1 + ratio)
+        squares[j] = innovation * innovation * own / (1 + ratio)
     return gains, squares
+
+
+@kernel
+def _gaussian_tally(predicted: Array, values: Array, variance: Array, trust: float) -> tuple[_Sums, _Sums]:
+    precision = np.empty(len(variance))
+    for j in range(len(variance)):
+        precision[j] = 1 / variance[j] * trust
+    gains, squares = _standardized(predicted, values, precision)
+    return _tally(gains, squares, len(predicted))
 
 
 _GRID = np.linspace(-6, 6, 33)[:, None]  # in prior spreads
@@ -107,15 +121,18 @@ def _excess(predicted: Array, observation: Observation, sharp: bool) -> Array:
 def votes_of(screened: Screened) -> tuple[Votes, Votes]:
     """Those of the plausible and of the wild values, among the ones that passed the background check."""
     predicted, observation = screened.passed
-    precision = precision_of(predicted, observation)
-    if screened.trust is not None:
-        precision *= screened.trust.max() or 1.0  # a Kalman filter's factor on the errors
-    gains, squares = _standardized(np.ascontiguousarray(predicted), observation.values, precision)
-    if not observation.error.is_gaussian:
+    predicted = np.ascontiguousarray(predicted)
+    # A Kalman filter's factor on the errors.
+    trust = 1.0 if screened.trust is None else float(screened.trust.max()) or 1.0
+    if observation.error.is_gaussian:
+        variance = observation.error.variance.ravel()
+        plausible, wild = _gaussian_tally(predicted, observation.values, variance, trust)
+    else:
+        gains, _ = _standardized(predicted, observation.values, trust * precision_of(predicted, observation))
         with np.errstate(all="ignore"):  # a vote that is not a number is not counted
             excess = _excess(predicted, observation, sharp=gains.max() > _SHARP)
             squares = 1 + excess / gains  # as a Gaussian error with the same vote would have
-    plausible, wild = _tally(gains, squares, _SAMPLING_MARGIN / (len(predicted) - 1), _GAIN_MARGIN).tolist()
+        plausible, wild = _tally(gains, squares, len(predicted))
     return Votes(*plausible), Votes(*wild)
 
 # %% ../../nbs/api/update/inflation_field.ipynb #91d3c6fa
@@ -223,11 +240,11 @@ def _factors(removed: Array, rate: float) -> Array:
 
 
 @kernel
-def _averaged(average: Array, removed: Array, weight: float) -> tuple[Array, float]:
-    new = np.empty(len(average))
+def _average(average: Array, removed: Array, weight: float, new: Array) -> float:
+    """Fill `new` with the running average. Returns its typical share."""
     for i in range(len(new)):
         new[i] = average[i] + weight * (removed[i] - average[i])
-    return new, _typical(new)
+    return _typical(new)
 
 
 @dataclass(frozen=True, eq=False)
@@ -266,7 +283,8 @@ class InflationField:
         typical = 0.0
         if removed is not None:
             weight = 1 / min(self.analyses + 1, _REMOVAL_MEMORY)
-            average, typical = _averaged(removed if average is None else average, removed, weight)
+            average = np.empty(len(removed))
+            typical = _average(removed if self.removed is None else self.removed, removed, weight, average)
         wild_share = (_WILD_MEMORY * self.wild + wild.values) / (
             _WILD_MEMORY + plausible.values + wild.values
         )
@@ -325,60 +343,66 @@ _ROUNDING = 1e-12  # a spread below this share of the mean is that of a constant
 
 
 @kernel
-def _inflated(members: Array, factors: Array) -> tuple[Array, Array, Array]:
-    """As `inflate` gives, with the means and the variances."""
+def _inflate(members: Array, usual: Array, rate: float, inflated: Array, notes: Array) -> None:
+    """Fill `inflated` as `inflate` would, and the rows of `notes` with the factors, means and variances."""
     count, size = members.shape
+    factors = _factors(usual, rate)
     mean = np.zeros(size)
     for e in range(count):
         for i in range(size):
             mean[i] += members[e, i] / count
-    inflated = np.empty_like(members)
     for e in range(count):
         for i in range(size):
             inflated[e, i] = members[e, i] + (factors[i] - 1) * (members[e, i] - mean[i])
-    return inflated, mean, variances(inflated)
+    variance = variances(inflated)
+    for i in range(size):
+        notes[0, i] = factors[i]
+        notes[1, i] = mean[i]
+        notes[2, i] = variance[i]
 
 
 @kernel
-def _increments(updated: Array, mean: Array, variance: Array) -> Array:
-    """How far each variable's mean has moved, in units of its spread before."""
+def _settle(updated: Array, notes: Array, usual: Array, moved: Array, removed: Array, kept: Array) -> None:
+    """Narrow `updated` in place, and fill the last three.
+
+    They are how far each mean has moved, in units of its spread before; the share of each variance that the
+    update removed; and the factors that remain.
+    """
     members, size = updated.shape
-    moved = np.zeros(size)
+    factors = notes[0]
+    mean = notes[1]
+    before = notes[2]
+    after = variances(updated)
+    shift = np.zeros(size)
     for e in range(members):
         for i in range(size):
-            moved[i] += updated[e, i] - mean[i]
+            shift[i] += updated[e, i] - mean[i]
     for i in range(size):
-        spread = np.sqrt(variance[i])
-        moved[i] = moved[i] / (members * spread) if spread > _ROUNDING * abs(mean[i]) else 0.0
-    return moved
-
-
-@kernel
-def _take_back(updated: Array, before: Array, factors: Array, usual: Array) -> tuple[Array, Array]:
-    """Narrow `updated` in place. Returns the shares that the update removed, and the factors that remain."""
-    members, size = updated.shape
-    removed = variances(updated)
-    kept = factors.copy()
+        spread = np.sqrt(before[i])
+        moved[i] = shift[i] / (members * spread) if spread > _ROUNDING * abs(mean[i]) else 0.0
     for i in range(size):
-        removed[i] = max(1 - removed[i] / before[i], -1.0) if before[i] > 0 else 0.0
+        removed[i] = max(1 - after[i] / before[i], -1.0) if before[i] > 0 else 0.0
+        kept[i] = factors[i]
         if abs(removed[i]) < _UNUSED * usual[i]:
             kept[i] = factors[i] ** (abs(removed[i]) / (_UNUSED * usual[i]))
-            mean = 0.0
+            middle = 0.0
             for e in range(members):
-                mean += updated[e, i] / members
+                middle += updated[e, i] / members
             for e in range(members):
-                updated[e, i] = mean + (updated[e, i] - mean) * (kept[i] / factors[i])
-    return removed, kept
+                updated[e, i] = middle + (updated[e, i] - middle) * (kept[i] / factors[i])
 
 
 class Inflating:
     """One analysis under an inflation field."""
 
     def __init__(self, field: InflationField, members: Array) -> None:
+        size = members.shape[1]
         self._field = field
-        self._factors = field.factors(members.shape[1])
-        self.members, self._mean, self._variances = _inflated(np.ascontiguousarray(members), self._factors)
-        self.kept = self._factors
+        self._usual = np.zeros(size) if field.removed is None else field.removed
+        self._notes = np.empty((3, size))
+        self.members = np.empty(members.shape, members.dtype)
+        _inflate(np.ascontiguousarray(members), self._usual, field.rate, self.members, self._notes)
+        self.kept = self._notes[0].copy()
         self._votes = _NO_VOTES, _NO_VOTES
         self._removed: Array | None = None
         self._increments: Array | None = None
@@ -391,9 +415,10 @@ class Inflating:
     def settle(self, updated: Array, unreached: Array | bool) -> None:
         """Note what the update has removed, and take back the inflation that it has not used."""
         if self._heeded:  # a filter that rejects every value must widen until it finds the truth again
-            usual = np.zeros(len(self._factors)) if self._field.removed is None else self._field.removed
-            self._increments = _increments(updated, self._mean, self._variances)
-            self._removed, self.kept = _take_back(updated, self._variances, self._factors, usual)
+            self._increments = np.empty(len(self.kept))
+            self._removed = np.empty(len(self.kept))
+            self.kept = np.empty(len(self.kept))
+            _settle(updated, self._notes, self._usual, self._increments, self._removed, self.kept)
         if np.count_nonzero(unreached):  # these are put back as they were
             self.kept = np.where(unreached, 1.0, self.kept)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.ensemble import Array, center, inflate, varying
+from ..core.resources import bounded_map
 from ..covariance.localization import Localization
 from ..covariance.probes import Neighbours, pool_of, stratified
 from ..observing.observations import Observation, adapted, whitening
@@ -20,7 +21,7 @@ from .inflation_field import precision_of, variances
 from .screening import BackgroundCheck
 
 # %% ../../nbs/api/update/radius.ipynb #9caff783
-_BATCH = 2**18  # numbers in the predictions of the probes that are worked on together; they fit a cache
+_BATCH = 2**17  # numbers in the predictions of the probes that are worked on together; they fit a cache
 
 
 class Probes(NamedTuple):
@@ -95,16 +96,22 @@ class LeftOutError:
         which, taper, copies = self.neighbours.within(radius)
         self.in_reach = which.shape[1]
         length = max(_BATCH // max(self.in_reach * self._anomalies.shape[1], 1), 1)
-        total = 0.0
-        for first in range(0, len(which), length):
-            own = slice(first, first + length)
-            loadings = self._loadings[which[own]] * np.sqrt(copies[own])[:, :, None]
-            total += self._weights[own] @ left_out_errors(self._anomalies[own], loadings, taper[own])
+        order = np.argsort(np.count_nonzero(taper, axis=1))  # so that a batch has little padding
+
+        def summed(first: int) -> float:
+            own = order[first : first + length]
+            used = np.ix_(own, taper[own].any(axis=0))
+            loadings = self._loadings.take(which[used], axis=0)
+            if (copies[used] > 1).any():
+                loadings *= np.sqrt(copies[used])[:, :, None]
+            return float(self._weights[own] @ left_out_errors(self._anomalies[own], loadings, taper[used]))
+
+        total = sum(bounded_map(summed, range(0, len(which), length)))
         if not math.isfinite(total):
             raise ValueError(
                 "The search for a radius overflowed. Check the units of the observations and of their errors."
             )
-        return float(total)
+        return total
 
 # %% ../../nbs/api/update/radius.ipynb #f0fc3325
 _DOUBLING = 3  # rungs; half a rung from the best radius costs less than 1% in error
