@@ -4,7 +4,7 @@ python benchmarks/self_tuning.py [cycles] [analyses] [--cpu]
 
 Each ratio is the time with "auto" over that with the radius that it found, and a fixed inflation. The two
 take turns, and the best time of each counts. With --cpu the clock is the process's own, for a busy machine.
-The result is one line of JSON.
+The result is one line of JSON. The chapter on self-tuning shows that in nbs/results/self-tuning-cost.json.
 """
 
 import argparse
@@ -20,6 +20,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import vfp_nb as vfp
+from vfp_nb.core.resources import thread_count
 from vfp_nb.lab.problems import named_problem
 
 Clock = Callable[[], float]
@@ -100,4 +101,5 @@ if __name__ == "__main__":
     parser.add_argument("--cpu", action="store_true")
     arguments = parser.parse_args()
     timer = time.process_time if arguments.cpu else time.perf_counter
-    print(json.dumps({name: PARTS[name](timer) for name in arguments.parts}))
+    found = {name: PARTS[name](timer) for name in arguments.parts}
+    print(json.dumps({"clock": "processor" if arguments.cpu else "wall", "threads": thread_count()} | found))

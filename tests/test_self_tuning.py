@@ -65,6 +65,20 @@ def test_the_left_out_error_is_that_of_really_leaving_members_out(members, count
         assert error_at(localization, prior, prior @ matrix.T, seen) == pytest.approx(expected, rel=1e-4)
 
 
+def test_batches_of_probes_add_up_on_any_number_of_threads(rng, monkeypatch):
+    coords = rng.uniform(0, 100, (120, 2))
+    prior = rng.normal(size=(12, 120))
+    predicted = rng.normal(size=(12, 6000))
+    seen = vfp.Observation(np.zeros(6000), vfp.GaussianError(std=2), coords=rng.uniform(0, 50, (6000, 2)))
+    localization = vfp.Localization(coords, 4.0)  # from no neighbours to so many that they are thinned
+    alone = [error_at(localization.at(coords[[k]]), prior[:, [k]], predicted, seen) for k in range(120)]
+    found = set()
+    for threads in "13":
+        monkeypatch.setenv("VFP_THREADS", threads)
+        found.add(error_at(localization, prior, predicted, seen))
+    assert list(found) == [pytest.approx(np.mean(alone), rel=1e-10)]
+
+
 def test_thinned_neighbours_weigh_as_much_as_all(rng):
     for localization, places in geometries(rng, 5, 20_000):
         nearby = Neighbours(localization, localization.coords, places).within(localization.radius)

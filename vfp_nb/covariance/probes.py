@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..core.ensemble import Array
+from ..core.resources import bounded_map
 from .localization import EVERY_LEVEL, HALF_WIDTH, Geometry, Localization, gaspari_cohn
 
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ def stratified(
 # %% ../../nbs/api/covariance/probes.ipynb #259ce5ba
 _MOST_NEIGHBOURS = 1024  # many times the size of an ensemble that needs localizing
 _FEW_NEIGHBOURS = 48  # are asked for first, which is several times quicker and does for a small radius
+_TASK_PROBES = 50  # enough to be worth a thread
 _THINNING = 4
 
 
@@ -74,7 +76,9 @@ def _nearest(tree: "cKDTree", probes: Array, most: int, width: float) -> tuple[A
         return index, np.where(index < tree.n, 0, np.inf)
     distance, index = tree.query(probes, min(most, _FEW_NEIGHBOURS), distance_upper_bound=2 * width)
     if most > _FEW_NEIGHBOURS and np.isfinite(distance[:, -1]).any():
-        distance, index = tree.query(probes, most, distance_upper_bound=2 * width)
+        parts = np.split(probes, range(_TASK_PROBES, len(probes), _TASK_PROBES))
+        found = bounded_map(lambda part: tree.query(part, most, distance_upper_bound=2 * width), parts)
+        distance, index = map(np.concatenate, zip(*found))
     return index.reshape(len(probes), -1), distance.reshape(len(probes), -1) / width
 
 
