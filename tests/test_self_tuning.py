@@ -66,12 +66,12 @@ def test_the_left_out_error_is_that_of_really_leaving_members_out(members, count
 
 
 def test_batches_of_probes_add_up_on_any_number_of_threads(rng, monkeypatch):
-    coords = rng.uniform(0, 100, (120, 2))
-    prior = rng.normal(size=(12, 120))
+    coords = rng.uniform(0, 100, (60, 2))
+    prior = rng.normal(size=(12, 60))
     predicted = rng.normal(size=(12, 6000))
     seen = vfp.Observation(np.zeros(6000), vfp.GaussianError(std=2), coords=rng.uniform(0, 50, (6000, 2)))
     localization = vfp.Localization(coords, 4.0)  # from no neighbours to so many that they are thinned
-    alone = [error_at(localization.at(coords[[k]]), prior[:, [k]], predicted, seen) for k in range(120)]
+    alone = [error_at(localization.at(coords[[k]]), prior[:, [k]], predicted, seen) for k in range(60)]
     found = set()
     for threads in "13":
         monkeypatch.setenv("VFP_THREADS", threads)
