@@ -5,12 +5,14 @@ __all__ = ['in_one_tile', 'analyze_dataset']
 
 # %% ../../nbs/api/tiled/analyze.ipynb #86e6f903
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
+from scipy import sparse
 
 from ..core.ensemble import Array, Seed
 from ..core.resources import check_memory, in_bytes, memory_budget, thread_count
@@ -18,19 +20,24 @@ from ..core.runtime import lazy, require
 from ..grids.blocks import Shape
 from ..grids.doubts import doubts
 from ..grids.layout import Layout
+from ..io.flat import with_axes
 from ..io.gridded import Gridded, flattened, layout_of, like, relabelled, restored, values_of
 from ..io.matching import Rows
+from ..io.own_settings import Limits
+from ..io.priors import assembled
 from ..io.report import Report
-from ..io.request import Limits, Request
+from ..io.request import Request
 from .directions import DirectionTile
 from .graph import Graph
 from .predictions import Summary, summary_of
 from .ranges import RangedTile
 from .routes import has_tail, is_large, obstacle_for, state_bytes, tile_budget
 from .survey import Survey
+from .updates import Updates
 from .visits import Job, Reader, TileBudget, Visit
 from ..update.analysis import Analysis, amended, quietly
 from ..update.fitted import TileUpdate
+from ..update.method import Method, changed
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -68,6 +75,35 @@ def _columns(index: Array) -> slice:
     return slice(last + 1 - int(np.count_nonzero(index >= 0)), last + 1)
 
 # %% ../../nbs/api/tiled/analyze.ipynb #a32b35df
+def _moved(
+    fitted: Updates,
+    state: Array,
+    index: Mapping[str, Array],
+    places: Array | None,  # of the columns that are no parameters
+    is_parameter: Array,
+    bounds: tuple[Array, Array] | None,
+) -> Analysis:
+    """Move together the columns that have the same update. Those after the variables are predictions."""
+    groups = {(id(fitted.general.update), False): (0, fitted.general.update)}
+    group = np.zeros(state.shape[1], dtype=np.int32)
+    for name, update in fitted.by_variable.items():
+        own = _columns(index[name])
+        key = id(update), bool(is_parameter[own].any())
+        group[own] = groups.setdefault(key, (len(groups), update))[0]
+    if len(groups) == 1:
+        return fitted.general.update.move(state, places, bounds)
+    members = np.empty_like(state)
+    surprise = np.zeros(state.shape[1]) if fitted.general.update.settings.surprise else None
+    for (_, parameters), (number, update) in groups.items():
+        if (chosen := group == number).any():
+            coords = None if places is None or parameters else places[chosen[~is_parameter]]
+            found = update.move(state[:, chosen], coords, bounds and (bounds[0][chosen], bounds[1][chosen]))
+            members[:, chosen] = found.ensemble
+            if surprise is not None and found.surprise is not None:
+                surprise[chosen] = found.surprise
+    return Analysis(members, surprise=surprise)
+
+
 def _analysed(
     survey: Survey, prior: Array, index: Mapping[str, Array], request: Request, obstacle: str, rng: Seed
 ) -> tuple[Analysis, Array]:
@@ -75,7 +111,7 @@ def _analysed(
     wholes = [survey.whole(name) for name in index]
     state = np.hstack([prior, survey.supplied]) if survey.supplied.size else prior
     operator = survey.operator(index)
-    bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds else None
+    bounds = _bounds_of(survey, index, state.shape[1]) if request.bounds and survey.has_rows else None
     places = None
     is_parameter = np.zeros(state.shape[1], dtype=bool)
     if request.radius_km is not None:
@@ -84,11 +120,6 @@ def _analysed(
         )
         for one in wholes:
             is_parameter[_columns(index[one.name])] = not one.places
-    order = np.argsort(is_parameter, kind="stable") if is_parameter.any() else None  # parameters go last
-    if order is not None:
-        state = state[:, order]
-        operator = operator[:, order]
-        bounds = bounds and (bounds[0][order], bounds[1][order])
     method = survey.method_for(
         places, int(is_parameter.sum()), **({} if bounds is None else {"bounds": bounds})
     )
@@ -96,20 +127,33 @@ def _analysed(
     def mean_predicted(found: Analysis) -> Array:
         return np.asarray(operator @ found.ensemble.mean(axis=0, dtype=float) + survey.offsets)
 
-    if not obstacle and (fitted := survey.fit(for_tiles=False)):
-        moved = fitted.update.move(method.checked(state), places, bounds)
-        weights = fitted.weights(survey.observations.averaged(mean_predicted(moved)))
-        found = amended(fitted.outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights)
-    else:
-        with quietly():
-            found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
+    if obstacle or not (fitted := survey.fit(for_tiles=False)):
+        order = np.argsort(is_parameter, kind="stable")  # a method wants its parameters last
+        if is_parameter.any() and bounds is not None:
+            method = changed(method, bounds=(bounds[0][order], bounds[1][order]))
+        found = _by_method(method, state, operator, order if is_parameter.any() else None, survey, rng)
+        return found, mean_predicted(found)
+    moved = _moved(fitted, method.checked(state), index, places, is_parameter, bounds)
+    after = mean_predicted(moved)
+    weights = fitted.general.weights(survey.observations.averaged(after))
+    outcome = fitted.general.outcome
+    return amended(outcome, ensemble=moved.ensemble, surprise=moved.surprise, weights=weights), after
 
-    after = mean_predicted(found)
+
+def _by_method(
+    method: Method, state: Array, operator: sparse.csr_array, order: Array | None, survey: Survey, rng: Seed
+) -> Analysis:
+    """The method's own analysis of the whole state, which it gets with the columns in `order`."""
     if order is not None:
-        back = np.argsort(order)
-        surprise = None if found.surprise is None else found.surprise[back]
-        found = amended(found, ensemble=found.ensemble[:, back], surprise=surprise)
-    return found, after
+        state = state[:, order]
+        operator = operator[:, order]
+    with quietly():
+        found = method.analyze(state, survey.observations.observation(operator, survey.offsets), rng)
+    if order is None:
+        return found
+    back = np.argsort(order)
+    surprise = None if found.surprise is None else found.surprise[back]
+    return amended(found, ensemble=found.ensemble[:, back], surprise=surprise)
 
 
 def in_one_tile(layout: Layout, rows: Rows, request: Request, obstacle: str, rng: Seed) -> Report:
@@ -164,8 +208,10 @@ def _as_graph(layout: Layout, rows: Rows, request: Request, budget: TileBudget, 
     graph = Graph(layout.variables_by_name, str(layout.member_dim), shapes, budget.size)
     survey = Survey(layout, rows, request, graph)
     fitted = survey.fit()
-    update = fitted and fitted.update
-    values = {name: graph.moved(replace(survey.whole(name), blanks=True), update) for name in shapes}
+    values = {
+        name: graph.moved(replace(survey.whole(name), blanks=True), fitted and fitted.by_variable[name])
+        for name in shapes
+    }
     in_memory = partial(_again, layout, require("pandas", "io").DataFrame(table).copy(), request)
     return survey.move_tiles(fitted, _replaced(layout, values, shapes), _probe, in_memory, only_drawn=True)
 
@@ -216,6 +262,9 @@ def analyze_dataset(
     member_dim: str | None = None,
     radius_km: float | Literal["auto"] | None = None,
     level_radius: float | Literal["auto"] | None = None,
+    log_pressure: bool = False,
+    radius: float | Literal["auto"] | None = None,
+    period: Mapping[str, float] | None = None,
     error: str = "gaussian",
     error_std: float | None = None,
     error_scale: float = 1.0,
@@ -226,12 +275,16 @@ def analyze_dataset(
     superob_km: float | None = None,
     window: str | timedelta | None = None,
     bounds: dict[str, tuple[float | None, float | None]] | None = None,
+    variable_settings: Mapping[str, Mapping[str, Any]] | None = None,
+    observation_settings: Mapping[str, Mapping[str, Any]] | None = None,
     memory: float | str | None = None,
     rng: Seed = None,
     observes: Mapping[str, str] | None = None,
     coordinates: Mapping[str, str] | None = None,
     mask: str | None = None,
     fill: Sequence[float] = (),
+    grid: Any = None,
+    halo: int | Mapping[str, int] | None = None,
     **options: Any,
 ) -> Report:
     """Assimilate a table of point observations into an ensemble of gridded fields.
@@ -257,6 +310,12 @@ def analyze_dataset(
     level_radius : float or "auto", optional
         Localize in the vertical too, with this radius in the unit of the levels. If `radius_km` is "auto" and
         the prior has levels, this is "auto" by default, and `inf` switches it off.
+    log_pressure : bool, default False
+        Whether `level_radius` is in the natural logarithm of pressure, in which 1 is about a scale height.
+    radius : float or "auto", optional
+        In place of `radius_km`, for a table whose positions are x and y, or only x. It is in their unit.
+    period : dict of str to float, optional
+        The length after which "x" or "y" wraps around.
     error : str, default "gaussian"
         The law of rows that name none, such as "student", "cauchy", "skewed", "lognormal" or "poisson".
     error_std : float, optional
@@ -278,6 +337,15 @@ def analyze_dataset(
         at its end is kept, and one at its start is not.
     bounds : dict of str to (lower, upper), optional
         Limits that a variable keeps, with None for no limit.
+    variable_settings : dict of str to dict, optional
+        Settings for single variables, as in `{"salt": {"bounds": (0, None), "radius_km": 50}}`. The keys are
+        bounds, radius_km, level_radius, inflation and relaxation. Any other key of `observation_settings`
+        holds for the rows that observe the variable.
+    observation_settings : dict of str to dict, optional
+        Settings for kinds of rows, by their variable under the table's name or the prior's. The keys are
+        radius_km, level_radius, error, error_std, df, long_scale, dispersion, error_scale, which multiplies
+        the general one, and changes, a list of the variables that the rows may change. A radius of a variable
+        or of a kind replaces the general one, even "auto". If both have one, the smaller holds.
     memory : float or str, optional
         A budget in bytes, or such as "2GB". The work then goes by tiles, and the result holds Dask arrays. A
         method that needs the whole state gets it if it fits the budget, and is refused if not.
@@ -286,13 +354,19 @@ def analyze_dataset(
     observes : dict of str to str, optional
         The prior's name for each of the table's variables; "" leaves one out.
     coordinates : dict of str to str, optional
-        The variable for "lat", "lon", "level" or "time", where it is not found.
+        The variable for "lat", "lon", "x", "y", "level" or "time", where it is not found.
     mask : str, optional
         A variable that is 0 on land; "NAME=1" if it is 1 there; or "none".
     fill : sequence of float, default ()
         Values that mean missing, which the prior does not declare.
+    grid : xarray.Dataset or path or sequence of paths, optional
+        Positions, levels and masks that the prior lacks. Their dimensions are matched with its own by name,
+        or else by length.
+    halo : int or dict of str to int, optional
+        The cells on each side of each horizontal dimension, or of those named, that only copy others. No
+        row draws on them, and afterwards they are copies again.
     **options
-        Options of the method, such as `inflation`. Here `mixing` is 0 by default.
+        Options of the method, such as `inflation` and `relaxation`. Here `mixing` is 0 by default.
 
     Returns
     -------
@@ -316,6 +390,9 @@ def analyze_dataset(
         method=method,
         radius_km=radius_km,
         level_radius=level_radius,
+        log_pressure=log_pressure,
+        radius=radius,
+        period=period or {},
         error=error,
         error_std=error_std,
         error_scale=error_scale,
@@ -326,15 +403,20 @@ def analyze_dataset(
         superob_km=superob_km,
         window=window,
         bounds=bounds or {},
+        variable_settings=variable_settings or {},
+        observation_settings=observation_settings or {},
         observes=observes or {},
         fill=np.ravel(fill).tolist(),
         options=options,
     )
     budget = None if memory is None else in_bytes(memory)
-    layout = layout_of(prior, variables, member_dim, coordinates, mask)
-    by_dask = budget is not None or any(layout.variables_by_name[name].chunks for name in layout.fields)
-    wants_tiles = by_dask or (is_large(layout, None) and _fits_arrays(layout, request))
-    with memory_budget(budget):
+    with ExitStack() as stack:
+        assembly = assembled(prior, stack, member_dim, grid, halo, coordinates)
+        request = request.for_positions_of(observations, assembly.dataset, coordinates)
+        layout = layout_of(assembly.dataset, variables, member_dim, coordinates, mask, request.plane)
+        by_dask = budget is not None or any(layout.variables_by_name[name].chunks for name in layout.fields)
+        wants_tiles = by_dask or (is_large(layout, None) and _fits_arrays(layout, request))
+        stack.enter_context(memory_budget(budget))
         rows = request.rows(observations, layout)
         obstacle = obstacle_for(layout, request)
         if obstacle or "executor" in options or not wants_tiles:  # an executor shares out one tile's places
@@ -348,9 +430,10 @@ def analyze_dataset(
                     Gridded,
                     variables=variables,
                     member_dim=member_dim,
-                    coordinates=coordinates,
+                    coordinates=with_axes(layout, coordinates),
                     mask=mask,
                     fill=fill,
                 )
                 report = _as_arrays(layout, rows, request, for_tiles, grid_of)
-    return replace(report, dataset=like(prior, report.dataset, report.variables[0]))
+    dataset = assembly.like_prior(report.dataset, report.variables)
+    return replace(report, dataset=like(prior, dataset, report.variables[0]))

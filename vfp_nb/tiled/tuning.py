@@ -5,6 +5,7 @@ __all__ = ['tuned_on', 'any_radius', 'tune_dataset']
 
 # %% ../../nbs/api/tiled/tuning.ipynb #5d183af5
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import fields, replace
 from typing import Any, cast
 
@@ -15,6 +16,7 @@ from ..core.resources import in_bytes, memory_budget, thread_count
 from ..cycling.withholding import Tuning, tune
 from ..grids.layout import Layout
 from ..io.gridded import layout_of
+from ..io.priors import assembled
 from ..io.request import Request
 from .routes import tile_budget
 from .survey import Survey
@@ -29,6 +31,12 @@ def tuned_on(
     layout: Layout, table: object, request: Request, choices: Mapping[str, Any], budget: float | None
 ) -> Tuning:
     """`tune`, with the keywords `choices`, on the members' predictions of a table's rows."""
+    if request.own_update:
+        raise ValueError(
+            f"Tuning moves only the rows' predictions, so it cannot take {request.own_update}. Omit it."
+        )
+    if request.plane and request.level_radius is not None and choices["radius"] is not None:
+        raise ValueError("On a plane, radii are tuned without a vertical one. Leave out --level-radius.")
     rows = request.rows(table, layout)
     for_tiles = tile_budget(layout, request, len(rows.value), budget, thread_count())
     shapes = {name: for_tiles.shape_for(field) for name, field in layout.fields.items()}
@@ -40,9 +48,9 @@ def tuned_on(
     places = cast(Array, seen.coords)
     method = request.method_for(places, 0, **({} if limits is None else {"bounds": limits}))
     found = tune(method, predicted, seen, sensors=lambda _: places[:, :2], **choices)
-    return replace(
-        found, best=_renamed(found.best), rows=list(map(_renamed, found.rows)), method=None, observations=[]
-    )
+    if not request.plane:
+        found = replace(found, best=_renamed(found.best), rows=list(map(_renamed, found.rows)))
+    return replace(found, method=None, observations=[])
 
 
 def any_radius(radii: Sequence[float] | None) -> float | None:
@@ -56,6 +64,7 @@ def tune_dataset(
     method: str = "GVFP",
     *,
     radius_km: Sequence[float] | None = None,
+    radius: Sequence[float] | None = None,
     inflation: Sequence[float] | None = None,
     error_scale: Sequence[float] | None = None,
     folds: int = 5,
@@ -75,6 +84,8 @@ def tune_dataset(
         A label, as for `vfp.method`.
     radius_km : sequence of float, optional
         The radii to try. By default there is no localization.
+    radius : sequence of float, optional
+        The same for a plain x and y, in their unit.
     inflation : sequence of float, optional
         The factors on the prior's anomalies to try.
     error_scale : sequence of float, optional
@@ -93,15 +104,25 @@ def tune_dataset(
     Tuning
         Every combination, ranked. Pass its `best` on to `analyze_dataset`, as keywords.
     """
-    reading = [options.pop(name, None) for name in ("variables", "member_dim", "coordinates", "mask")]
+    reading = ("variables", "member_dim", "coordinates", "mask", "grid", "halo")
+    variables, member_dim, coordinates, mask, grid, halo = (options.pop(name, None) for name in reading)
     budget = None if (memory := options.pop("memory", None)) is None else in_bytes(memory)
     asked = {one.name: options.pop(one.name) for one in fields(Request) if one.name in options}
     asked = {name: value for name, value in asked.items() if value is not None}
     if not isinstance(asked.get("censored", {}), Mapping):
         asked["censored"] = {"*": asked["censored"]}
     asked["fill"] = np.ravel(asked.get("fill", ())).tolist()
-    request = Request(method=method, radius_km=any_radius(radius_km), options=options, **asked)
-    choices = {"radius": radius_km, "inflation": inflation, "error_scale": error_scale}
-    with memory_budget(budget):
+    request = Request(
+        method=method, radius_km=any_radius(radius_km), radius=any_radius(radius), options=options, **asked
+    )
+    choices = {
+        "radius": radius if radius_km is None else radius_km,
+        "inflation": inflation,
+        "error_scale": error_scale,
+    }
+    with memory_budget(budget), ExitStack() as stack:
         rules = {"folds": folds, "rng": rng, "progress": progress}
-        return tuned_on(layout_of(prior, *reading), observations, request, choices | rules, budget)
+        dataset = assembled(prior, stack, member_dim, grid, halo, coordinates).dataset
+        request = request.for_positions_of(observations, dataset, coordinates)
+        layout = layout_of(dataset, variables, member_dim, coordinates, mask, request.plane)
+        return tuned_on(layout, observations, request, choices | rules, budget)
