@@ -6,6 +6,7 @@ __all__ = ['Runner', 'CONTESTS', 'Ladder', 'Outcome', 'Contest', 'stored', 'shor
 # %% ../../nbs/api/lab/contests.ipynb #85b74b51
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
@@ -135,16 +136,16 @@ CONTESTS = {
 
 
 def stored(contest: Contest, path: str | os.PathLike[str]) -> Outcome | None:
-    """The outcome in a table, if that has all its runs."""
+    """The outcome in a table, on the seeds that both sides have finished, if there are any."""
     runs = Runs.read(path).where(problem=contest.problem, members=contest.members, cycles=contest.cycles)
 
     def look_up(trials: list[Trial]) -> list[Row]:
         return [runs.where(seed=trial.seed, **trial.options).rows[0] for trial in trials]
 
-    try:
-        return contest.outcome(look_up)
-    except IndexError:
-        return None
+    for seeds in range(contest.seeds, 0, -1):
+        with suppress(IndexError):
+            return replace(contest, seeds=seeds).outcome(look_up)
+    return None
 
 
 def shortened(contest: Contest) -> Contest:
