@@ -100,7 +100,7 @@ class LeftOutError:
 
         def summed(first: int) -> float:
             own = order[first : first + length]
-            used = np.ix_(own, taper[own].any(axis=0))
+            used = own[:, None], np.flatnonzero(taper[own].any(axis=0))
             loadings = self._loadings.take(which[used], axis=0)
             if (copies[used] > 1).any():
                 loadings *= np.sqrt(copies[used])[:, :, None]
