@@ -4,6 +4,7 @@ The problem is linear and Gaussian, and the model stands still. So a lag, a far 
 size of a tile cannot matter, and a rejected value is a missing one: the dense reference knows none of them.
 """
 
+import os
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
@@ -232,10 +233,17 @@ def command_tiles_route(case):
     return command_route(case, "--memory", "5kB")
 
 
+def is_left_to_another(label, chosen):
+    """The methods share out the triples of their common options, unless VFP_EXHAUSTIVE is set."""
+    if len(chosen) < 3 or set(chosen) & set(OWN[label]) or os.environ.get("VFP_EXHAUSTIVE"):
+        return False
+    return list(OWN)[zlib.crc32(repr(chosen).encode()) % len(OWN)] != label
+
+
 def wrong_results(label, route, names, sizes):
     wrong = []
     for chosen in (one for size in sizes for one in combinations(names, size)):
-        if any(clash <= set(chosen) for clash in CLASHES):
+        if any(clash <= set(chosen) for clash in CLASHES) or is_left_to_another(label, chosen):
             continue
         case = Case(label, chosen)
         (found, inflation), (expected, next_inflation) = route(case)

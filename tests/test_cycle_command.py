@@ -251,6 +251,7 @@ def test_too_many_failures_stop_the_run_and_it_goes_on_when_mended(cycle, fault)
 def started(*flags):
     if not (child := os.fork()):
         try:
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
             main(["cycle", "run.toml", *flags])
         finally:
             os._exit(0)

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sysconfig
+from importlib import import_module
 from itertools import pairwise
 
 import forked
@@ -62,6 +63,10 @@ def test_runs(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     path = ROOT / "nbs" / name
     notebook = nbformat.read(path, 4)
+    code = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    if name.startswith("api/") and all(re.match(r"#\| (default_exp|exports?)\b", one) for one in code):
+        import_module("vfp_nb." + re.search(r"default_exp (\S+)", "\n".join(code))[1])  # all that it holds
+        return
     before, stored = texts(notebook), shows_something(notebook)
     sliders = any("import" in cell.source and "ipywidgets" in cell.source for cell in notebook.cells)
     if forked.CAN_FORK and (sliders or not name.startswith(IN_A_KERNEL)):

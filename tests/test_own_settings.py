@@ -209,7 +209,7 @@ def test_the_searches_by_tree_know_a_radius_of_its_own(rng):
 @pytest.mark.parametrize(
     "variables, kinds, options, message",
     [
-        ({"t": {"radius": 5}}, {}, {}, "key 'radius'.*Did you mean radius_km"),
+        ({"t": {"radius_kms": 5}}, {}, {}, "key 'radius_kms'.*Did you mean radius_km"),
         ({"drga": {}}, {}, {}, "'drga'.*Did you mean drag"),
         ({}, {"bouy": {}}, {}, "'bouy'.*Did you mean buoy"),
         ({}, {"Ship": {}}, {}, "'Ship'.*Did you mean ship"),
