@@ -83,7 +83,7 @@ class Storage:
         def given(key: str) -> Array:
             found = numbers_in(said.get(key))
             if dtype != stored and found.dtype.kind == stored.kind:
-                return found.astype(stored).view(dtype)
+                return np.asarray(found.astype(stored).view(dtype))
             twin = dtype.kind == "u" and found.dtype.kind == "i" and found.dtype.itemsize == dtype.itemsize
             return _without_sign(found, dtype) if twin and key not in RANGES else found
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..covariance.localization import Localization
-from .probing import Candidates, _improvable
+from .probing import Candidates, improvable
 from .tile import Tile
 from ..update.radius import Network, Rungs, is_due, next_rungs
 
@@ -29,7 +29,7 @@ def followed(
     if not is_due(rungs, size, len(network.coords)):
         return rungs._replace(analyses=rungs.analyses + 1)
     parts = []
-    for name, own in _improvable(localization, candidates, wholes, network).items():
+    for name, own in improvable(localization, candidates, wholes, network).items():
         if kept := sorted(own.found, key=own.points.tolist().__getitem__):  # in the order of the state
             values = np.array([own.found[k] for k in kept])
             parts.append((values, wholes[name].coords(tuple(own.points[kept].T)), own.weights[kept]))
