@@ -340,6 +340,29 @@ def test_tiles_in_folders_are_one_globe(fv3, grid, route, capsys):
         assert Path("out/mem1/RESTART", name).read_bytes() == Path("mem1/RESTART", name).read_bytes()
 
 
+def test_the_copies_of_an_edge_get_one_increment(rng):
+    lat, lon = supergrids()
+    grid = xr.Dataset({"x": (("tile", "nyp", "nxp"), lon), "y": (("tile", "nyp", "nxp"), lat)})
+    sides = {"u": np.s_[:, ::2, 1::2], "v": np.s_[:, 1::2, ::2]}
+    dims = {"u": ("yaxis_1", "xaxis_1"), "v": ("yaxis_2", "xaxis_2"), "W": ("yaxis_2", "xaxis_1")}
+    prior = xr.Dataset({"ak": ("edge", [TOP, 0, 0])})
+    for name, plane in dims.items():
+        shape = (3, 6, 2, CELLS + (name == "u"), CELLS + (name == "v"))
+        prior[name] = ("member", "tile", "zaxis_1", *plane), (np.ones(shape).T * [-1, 0, 1]).T
+    prior["delp"] = prior.W.dims[1:], rng.uniform(4e4, 5e4, prior.W.shape[1:])
+    row = ON_EDGES[:1].assign(variable="W", value=1.0, level=500.0, level_kind="pressure", level_units="hPa")
+    found = analysed(prior, row, grid=grid, radius_km=9000, level_radius=3e4).mean("member")
+    x, y = np.cos(np.radians(lat)) * [np.cos(np.radians(lon)), np.sin(np.radians(lon))]
+    places = np.stack([x, y, np.sin(np.radians(lat))], axis=-1).round(6) + 0.0
+    table = pd.concat(
+        pd.DataFrame(places[at].reshape(-1, 3)).assign(change=found[name][:, 1].values.ravel())
+        for name, at in sides.items()
+    )
+    copies = table.groupby([0, 1, 2]).change
+    assert (copies.size() == 2).sum() == 12 * CELLS and table.change.min() > 0
+    np.testing.assert_allclose(copies.max(), copies.min(), atol=1e-9)
+
+
 def test_tiles_that_do_not_add_up_are_refused(fv3, capsys):
     start = "analyze mem? obs.csv -o out/ --grid"
     refused(capsys, f"{start} C4_grid.tile[1-5].nc", "the grid has [1, 2, 3, 4, 5]")
@@ -348,6 +371,60 @@ def test_tiles_that_do_not_add_up_are_refused(fv3, capsys):
     refused(capsys, "analyze mem? obs.csv -o ./", "would replace the input")
     Path("mem0/RESTART/sfc_data.tile3.nc").unlink()
     refused(capsys, f"{start} C4_grid.tile?.nc", "Add those that are missing")
+
+
+# NEMO
+
+
+@pytest.mark.filterwarnings("error::vfp_nb.grids.doubts.InputWarning")
+def test_the_fields_of_nemo_have_their_own_positions_and_masks(rng):
+    lat, lon = np.meshgrid(LAT, LON, indexing="ij")
+    dims = ("nav_lev", "y", "x")
+    depth = np.array([5.0, 20])
+    prior = xr.Dataset({"nav_lat": (dims[1:], lat), "nav_lon": (dims[1:], lon)}, {"nav_lev": depth})
+    grid = xr.Dataset({"gdept_0": (dims, depth[:, None, None] + 0 * lat)})
+    plain = xr.Dataset(coords={"depth": ("depth", depth, {"units": "m"})})
+    for k, (point, north, east) in enumerate([("t", 0, 0), ("u", 0, 1), ("v", 1, 0)]):
+        sea = np.ones((2, *lat.shape))
+        sea[:, 2, k] = 0
+        grid[f"gphi{point}"] = dims[1:], lat + north
+        grid[f"glam{point}"] = dims[1:], lon + east
+        grid[f"{point}mask"] = dims, sea
+        values = rng.normal(size=(MEMBERS, *sea.shape))
+        prior[f"{point}n"] = ("member", *dims), values
+        plain.coords[f"lat_{point}"] = LAT + north
+        plain.coords[f"lon_{point}"] = LON + east
+        own = ("member", "depth", f"lat_{point}", f"lon_{point}")
+        plain[f"{point}n"] = own, np.where(sea, values, np.nan)
+    prior["sshn"] = prior.tn.isel(nav_lev=0, drop=True)
+    plain["sshn"] = plain.tn.isel(depth=0, drop=True)
+    on_points = ROWS.assign(lat=[2.0, 6, 4], lon=[12.0, 18, 16])
+    rows = on_points.assign(variable="tn", level=10.0, level_kind="depth", level_units="m")
+    found = analysed(prior, rows, grid=grid, level_radius=10)
+    for name, expected in analysed(plain, rows, level_radius=10).items():
+        np.testing.assert_allclose(found[name], expected.fillna(prior[name].values), atol=1e-9)
+    with pytest.warns(InputWarning, match="n is staggered"):
+        analysed(prior, ROWS.assign(variable="sshn"))
+
+
+def test_the_pieces_of_processors_are_refused(plain, capsys):
+    for pattern in ("a{}/r_000{}.nc", "b{}/r.nc.000{}"):
+        for k, piece in np.ndindex(2, 2):
+            (path := Path(pattern.format(k, piece))).parent.mkdir(exist_ok=True)
+            plain.isel(member=k).to_netcdf(path)
+        refused(capsys, f"analyze {pattern[0]}? obs.csv -o out/", "rebuild_nemo")
+    plain.to_netcdf("p.nc")
+    refused(capsys, "analyze p.nc obs.csv -o out/ --grid a0/*", "rebuild_nemo")
+    nemo = plain.assign_attrs(DOMAIN_number=0, DOMAIN_size_local=[3, 5], DOMAIN_size_global=[6, 5])
+    fms = plain.assign_coords(lon=plain.lon.assign_attrs(domain_decomposition=[1, 6, 1, 3]))
+    for k, whole in enumerate((nemo, fms)):
+        whole.isel(lon=slice(3)).to_netcdf(f"piece{k}.nc")
+        refused(capsys, f"analyze piece{k}.nc obs.csv -o out/", "mppnccombine")
+        whole.to_netcdf(f"joined{k}.nc")
+        assert command(f"analyze joined{k}.nc obs.csv -o a{k}.nc {LOCAL}") == 0
+    for k in range(MEMBERS):
+        plain.isel(member=k).to_netcdf(f"member_000{k}.nc")
+    assert command(f"analyze member_000?.nc obs.csv -o out/ {LOCAL}") == 0
 
 
 # Levels
@@ -481,6 +558,14 @@ def test_the_plane_and_the_globe_are_never_mixed_up(box, plain):
     ]:
         with pytest.raises(ValueError, match=words):
             vfp.analyze_dataset(prior, rows, **options)
+
+
+def test_a_staggered_field_on_a_plane_is_told_how_to_name_its_x(box):
+    prior = box.assign(u=box.t.rename(x="x_u"))
+    rows = {"x": [1e3], "y": [1e3], "value": 1.0, "error_std": 1.0, "variable": "t"}
+    with pytest.raises(ValueError, match="x=x,NAME"):
+        vfp.analyze_dataset(prior, rows, radius=800, coordinates={"x": "x"})
+    vfp.analyze_dataset(prior, rows, radius=800, coordinates={"x": "x,x_u"})
 
 
 def test_each_row_keeps_the_unit_of_its_own_table(box):

@@ -291,12 +291,22 @@ def axis_for(catalog: Catalog, name: str, role: str) -> str:
 def lat_lon_of(catalog: Catalog, name: str, flag: str = "--coordinate") -> tuple[str, str] | None:
     """The names of a variable's latitude and longitude. `flag` is the one that chooses others."""
     dims, listed = catalog.extent(name), catalog.attribute(name, "coordinates").split()
+    own = catalog.attribute(name, "vfp_positions").split()
+    offered = (catalog.fitting(dims, catalog.places(role)) for role in ("lat", "lon"))
+    if own and all(one in names for one, names in zip(own, offered)):
+        return own[0], own[1]
     lats, lons = (_best(catalog, role, dims, listed) for role in ("lat", "lon"))
     if not lats or not lons:
         return None
     lat = lats[0]
     rest = partial(re.compile("latitude|longitude|lat|long?|gphi|glam", re.IGNORECASE).sub, "")
     lon = next((one for one in lons if rest(one) == rest(lat)), lons[0])
+    if lat in catalog.attribute(name, "vfp_centres").split():
+        doubt(
+            f"{name} is staggered, and is placed by {lat} and {lon}, half a cell away. Give --grid a file "
+            f"with {' and '.join(own)}, and include them in any {flag} lat=A,B and lon=A,B."
+        )
+        return lat, lon
     for chosen, others in ((lat, lats), (lon, lons)):
         if rivals := [
             one for one in others if one != chosen and not catalog.read(one).equals(catalog.read(chosen))

@@ -132,6 +132,14 @@ _POP = "NCAR/DART: models/POP/readme.rst and model_mod.f90"
 _NEMO = "NEMO: restart.F90"
 _NOMINAL = {"vfp_doubt": "is a nominal latitude, which is wrong where the grid bends. Add geolat and geolon."}
 _SEA_MASK = {"vfp_role": "sea_mask"}
+_NEMO_GRID = "NEMO: restart.F90, dynspg_ts.F90 and sbcmod.F90; rcaneill/xnemogcm: mesh_mask.nc in its tests"
+_NEMO_CURRENT = "{0}[nb]|{0}tau_b|{0}b2(_i)?_b|{0}n_bf|{0}bb?_e|ss{0}_m"
+_NEMO_AT_T = "[ts][nb]|ssh[nb]|sshbb?_e|rhop|rhd|hdiv[nb]|(qns|emps?|sfx)_b|ss[tsh]_m|(fs)?e3t_[nbm]"
+_NEMO_AT_W = "en|av[tm](_k)?|dissl"
+_NEMO_T = {"vfp_positions": "gphit glamt", "vfp_mask": "tmask"}
+_NEMO_STAGGERED = {"vfp_centres": "nav_lat gphit"}
+_NEMO_U = {"vfp_positions": "gphiu glamu", "vfp_mask": "umask", **_NEMO_STAGGERED}
+_NEMO_V = {"vfp_positions": "gphiv glamv", "vfp_mask": "vmask", **_NEMO_STAGGERED}
 
 _SEA = [
     *(
@@ -191,6 +199,18 @@ _SEA = [
     ),
     Habit(_NEMO, "un", beside="sshn", adds={"standard_name": "sea_water_x_velocity"}),
     Habit(_NEMO, "vn", beside="sshn", adds={"standard_name": "sea_water_y_velocity"}),
+    *(
+        Habit(_NEMO_GRID, names, beside=height, adds=adds)
+        for height in ("sshn", "sshb")  # with Runge-Kutta steps, a restart has only the second
+        for names, adds in (
+            (_NEMO_AT_T, {**_NEMO_T, "vfp_levels": "gdept_0"}),
+            (_NEMO_AT_W, {**_NEMO_T, "vfp_levels": "gdepw_0"}),
+            (_NEMO_CURRENT.format("u"), {**_NEMO_U, "vfp_levels": "gdept_0"}),
+            (_NEMO_CURRENT.format("v"), {**_NEMO_V, "vfp_levels": "gdept_0"}),
+            ("rot[nb]", {"vfp_positions": "gphif glamf", "vfp_levels": "gdept_0", **_NEMO_STAGGERED}),
+            ("gdep[tw]_0", {"standard_name": "depth", "units": "m"}),
+        )
+    ),
     Habit("MITgcm/xmitgcm: xmitgcm/variables.py", "(?i)mask[cws]", adds=_SEA_MASK),
     Habit("rcaneill/xnemogcm: xnemogcm/tools.py", "(?i)[tuv]mask(util)?", adds=_SEA_MASK),
     Habit(

@@ -235,6 +235,6 @@ def _horizontal(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector:
 
 def horizontal_of(catalog: Catalog, name: str, time_dims: tuple[str, ...], vector: bool) -> Horizontal | None:
     """The columns of a variable, if the file says where they are. Variables on one grid share them."""
-    said = (catalog.attribute(name, key) for key in ("coordinates", "grid_mapping"))
+    said = (catalog.attribute(name, key) for key in ("coordinates", "grid_mapping", "vfp_positions"))
     key = ("horizontal", *said, _string_of(catalog, name), *catalog.extent(name), time_dims, vector)
     return catalog.remembered(key, partial(_horizontal, catalog, name, time_dims, vector))

@@ -459,6 +459,10 @@ def _land(field: Field, asked: str | None) -> Land | None:
             doubt(f"The mask {asked} does not fit {field.name}, which has none. Give several as --mask A,B.")
         return None
 
+    if (own := catalog.attribute(field.name, "vfp_mask")) in catalog.masks:
+        lacking = [dim for dim in catalog.extent(own) if dim not in field.sizes]
+        if len(catalog.extent(own)) - len(lacking) > 1:
+            return land_of({own: field.spread_out(catalog.read(own).max(lacking))}, field.sample, [own])
     masks = {name: field.spread_out(catalog.read(name)) for name in filter(fits, catalog.masks)}
     ocean = [one for one in masks if catalog.attribute(one, "vfp_role") == "sea_mask"]
     return land_of(masks, field.sample, ocean) or _gaps_of_namesake(field)

@@ -116,6 +116,11 @@ def _horizontal(catalog: Catalog, y_name: str, x_name: str, plane: Plane) -> Hor
 def on_plane(catalog: Catalog, name: str, plane: Plane) -> Horizontal:
     """The columns of a variable that has an x, and perhaps a y."""
     y, x = (axis_for(catalog, name, role) for role in ("lat", "lon"))
+    if not x and (named := ",".join(catalog.named.get("x", []))):
+        raise ValueError(
+            f"{name} has no x, since {named} does not fit its dimensions. Name one for each staggered grid, "
+            f"as in --coordinate x={named},NAME, and likewise for y; or leave it out with --variable."
+        )
     if not x:
         raise ValueError(
             f"{name} has no x. Name it with --coordinate x=NAME, give a file of positions with --grid, or "

@@ -5,7 +5,7 @@ __all__ = ['VerticalCoordinate']
 
 # %% ../../nbs/api/grids/vertical.ipynb #57ad29ed
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,6 +51,31 @@ def _reference(deep: list[tuple[Field, Vertical]], scale: Scale) -> tuple[Field,
     return (met or deep)[0]
 
 
+def _columns(field: Field, values: Array) -> Array:
+    """A view of an array over a field's points, with the horizontal axes first."""
+    axes = [list(field.sizes).index(dim) for dim in field.horizontal.dims]
+    return np.moveaxis(values, axes, range(len(axes)))
+
+
+def _stacking(field: Field) -> Hashable:
+    """What the fields on tiles share if their columns are alike; None for a field that has no tiles."""
+    if field.is_parameter or len(field.horizontal.dims) != 3 or field.horizontal.moves:
+        return None
+    column = tuple((dim, size) for dim, size in field.sizes.items() if dim not in field.horizontal.dims)
+    return column, field.single_level
+
+
+def _rim(field: Field) -> tuple[tuple[Array, ...], Array, Array]:
+    """The tile, row and column of the outermost points of a field's tiles, and their positions."""
+    plane = field.horizontal
+    sizes = {dim: field.sizes[dim] for dim in plane.dims}
+    lat, lon = (one.set_dims(sizes).values for one in (plane.lat, plane.lon))
+    outermost = np.isfinite(lat + lon)
+    outermost[:, 1:-1, 1:-1] = False
+    return np.nonzero(outermost), lat[outermost], lon[outermost]
+
+
+_SAME_PLACE = 2e-6  # of the Earth's radius: a few roundings of a longitude in single precision
 _THINNEST = 1e-12  # of the surface pressure: above any model's top, and it stands for a top at 0
 
 
@@ -58,7 +83,9 @@ class VerticalCoordinate:
     """The vertical scale of a localization."""
 
     def __init__(self, fields: Iterable[Field], scale: Scale) -> None:
-        deep = [(one, one.vertical) for one in fields if one.vertical is not None]
+        self._fields = list(fields)
+        self._seams: dict[Hashable, tuple[cKDTree, Array]] = {}
+        deep = [(one, one.vertical) for one in self._fields if one.vertical is not None]
         if not deep:
             raise ValueError("Vertical localization needs a variable with levels. Leave out --level-radius.")
         self.asked = scale
@@ -126,6 +153,42 @@ class VerticalCoordinate:
 
     def over(self, field: Field) -> Array:
         """The levels of a field's points, as a compact array."""
+        level = self._within_tiles(field)
+        if (stacking := _stacking(field)) is None or _columns(field, level).shape[:3] == (1, 1, 1):
+            return level
+        if stacking not in self._seams:
+            self._seams[stacking] = self._shared(stacking)
+        tree, means = self._seams[stacking]
+        at, lat, lon = _rim(field)
+        distance, nearest = tree.query(self._points(lat, lon), distance_upper_bound=_SAME_PLACE)
+        if (shared := np.isfinite(distance)).any():
+            level = np.broadcast_to(level, tuple(field.sizes.values())).copy()
+            _columns(field, level)[tuple(index[shared] for index in at)] = means[nearest[shared]]
+        return level
+
+    def _shared(self, stacking: Hashable) -> tuple["cKDTree", Array]:
+        """The places that several tiles hold, and the mean levels of the copies at each."""
+        from scipy.sparse import coo_array, csgraph
+        from scipy.spatial import cKDTree
+
+        grids = {one.horizontal.source: one for one in self._fields if _stacking(one) == stacking}
+        rims = []
+        for field in grids.values():
+            at, lat, lon = _rim(field)
+            whole = np.broadcast_to(self._within_tiles(field), tuple(field.sizes.values()))
+            rims.append((at[0], self._points(lat, lon), _columns(field, whole)[at]))
+        tiles, points, levels = map(np.concatenate, zip(*rims))
+        pairs = cKDTree(points).query_pairs(_SAME_PLACE, output_type="ndarray")
+        first, second = pairs[tiles[pairs[:, 0]] != tiles[pairs[:, 1]]].T
+        links = coo_array((np.ones(len(first)), (first, second)), shape=(len(points), len(points)))
+        _, place = csgraph.connected_components(links, directed=False)
+        _, leading, copies = np.unique(place, return_index=True, return_counts=True)
+        means = np.zeros((len(copies), *levels.shape[1:]))
+        np.add.at(means, place, (levels.T / copies[place]).T)
+        return cKDTree(points[leading[copies > 1]]), means[copies > 1]
+
+    def _within_tiles(self, field: Field) -> Array:
+        """The levels of a field's points, each from its own tile."""
         lat, lon = (compact(field.spread_out(one)) for one in (field.horizontal.lat, field.horizontal.lon))
         level = np.full([1] * lat.ndim, np.nan)
         if field.vertical is not None:

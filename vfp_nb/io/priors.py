@@ -5,6 +5,7 @@ __all__ = ['Output', 'Prior', 'open_grid', 'open_prior', 'assembled']
 
 # %% ../../nbs/api/io/priors.ipynb #71aa0a33
 import os
+import re
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ..core.runtime import require
 from ..grids.coordinates import member_dimension
 from ..grids.doubts import doubt
+from ..grids.missing import numbers_in
 from .assembly import Assembly, Halo
 from .gridded import as_dataset
 from .members import Member, files_in, is_folder, open_member, tile_of
@@ -109,9 +111,40 @@ def _require_whole_members(paths: Sequence[Path]) -> None:
         )
 
 
+_FIRST_PIECE = re.compile(r"(?<=_)0000(?=\.nc$)|(?<=\.nc\.)0000$")
+_JOIN_THEM = (
+    "Join the pieces first, with rebuild_nemo for NEMO or mppnccombine for MOM and FV3, and give only the "
+    "joined files."
+)
+
+
+def _is_piece(dataset: "Dataset") -> bool:
+    """Whether the attributes of NEMO or of FMS show a part of a domain. Joined files may keep them."""
+    local, whole = (numbers_in(dataset.attrs.get(f"DOMAIN_size_{key}")) for key in ("local", "global"))
+    if "DOMAIN_number" in dataset.attrs and local.prod() < whole.prod():
+        return not set(whole) <= set(dataset.sizes.values())
+    axes = [dataset.variables[dim] for dim in dataset.dims if dim in dataset.variables]
+    ends = [numbers_in(axis.attrs.get("domain_decomposition")) for axis in axes]
+    return any(len(own) == 4 and axis.size < own[1] - own[0] + 1 for axis, own in zip(axes, ends))
+
+
+def _open_joined(paths: Sequence[Path], stack: ExitStack, groups: bool = True) -> Member:
+    """One member or grid, unless it is in a piece for each processor."""
+    files = {one for path in paths for one in files_in(path)}
+    for first in sorted(one for one in files if _FIRST_PIECE.search(one.name)):
+        if (second := first.with_name(_FIRST_PIECE.sub("0001", first.name))) in files:
+            raise ValueError(f"{first} and {second} look like the pieces of two processors. {_JOIN_THEM}")
+    member = open_member(paths, stack, groups)
+    if _is_piece(member.dataset):
+        raise ValueError(
+            f"{', '.join(map(str, paths))} holds one processor's piece of the domain. {_JOIN_THEM}"
+        )
+    return member
+
+
 def open_grid(paths: Sequence[Path], stack: ExitStack, tiles: tuple[int, ...] | None = None) -> "Dataset":
     """The contents of some grid files, which must have these tiles."""
-    grid = open_member(paths, stack)
+    grid = _open_joined(paths, stack)
     if (
         tiles is not None and tiles != grid.tiles and len(tiles + grid.tiles) > 1
     ):  # a lone one needs no number
@@ -135,7 +168,7 @@ def open_prior(
     """The prior in these files or folders, which stay open as long as `stack`."""
     _require_whole_members(paths)
     groups = _needs_groups(paths, variables, member_dim)
-    members = [open_member([path], stack, groups) for path in paths]
+    members = [_open_joined([path], stack, groups) for path in paths]
     for path, member in zip(paths, members):
         if member.tiles != members[0].tiles:
             raise ValueError(
