@@ -136,9 +136,7 @@ def _open_joined(paths: Sequence[Path], stack: ExitStack, groups: bool = True) -
             raise ValueError(f"{first} and {second} look like the pieces of two processors. {_JOIN_THEM}")
     member = open_member(paths, stack, groups)
     if _is_piece(member.dataset):
-        raise ValueError(
-            f"{', '.join(map(str, paths))} holds one processor's piece of the domain. {_JOIN_THEM}"
-        )
+        doubt(f"A file holds one processor's piece of the domain, and is taken for the whole. {_JOIN_THEM}")
     return member
 
 
