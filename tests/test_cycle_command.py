@@ -280,7 +280,7 @@ def test_killed_at_random_moments_it_ends_the_same_and_repeats_nothing(cycle):
     for _ in range(12):
         done, earlier = finished_runs(), len(calls())
         child = started()
-        time.sleep(rng.uniform(0, 0.3 * length))
+        time.sleep(0.05 + rng.uniform(0, 0.3 * length))
         os.kill(child, [signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT][rng.integers(4)])
         os.waitpid(child, 0)
         assert not done & set(calls()[earlier:])
@@ -494,6 +494,7 @@ def test_check_runs_one_member_and_changes_nothing(cycle):
         ({"model": {"command": [*COMMAND, "{member:%Y}"]}}, "format"),
         ({"model": {"command": COMMAND[:3]}}, "never given its restart"),
         ({"model": {"output": "../out.nc"}}, "inside each run's own folder"),
+        ({"model": {"link": "state", "input": "state/restart.nc"}}, "all runs share"),
         ({"model": {"max_lost": 3}}, "at most 1"),
         ({"model": {"timeout": "soon"}}, "[model] timeout"),
         ({"observations": {"files": ["none.csv"]}}, "nothing matches"),

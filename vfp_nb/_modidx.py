@@ -633,6 +633,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                   'vfp_nb.cli.cycle._Stages.keep': ('api/cli/cycle.html#_stages.keep', 'vfp_nb/cli/cycle.py'),
                                   'vfp_nb.cli.cycle._Stages.name': ('api/cli/cycle.html#_stages.name', 'vfp_nb/cli/cycle.py'),
                                   'vfp_nb.cli.cycle._remove': ('api/cli/cycle.html#_remove', 'vfp_nb/cli/cycle.py'),
+                                  'vfp_nb.cli.cycle._remove_spent': ('api/cli/cycle.html#_remove_spent', 'vfp_nb/cli/cycle.py'),
                                   'vfp_nb.cli.cycle.run': ('api/cli/cycle.html#run', 'vfp_nb/cli/cycle.py'),
                                   'vfp_nb.cli.cycle.say': ('api/cli/cycle.html#say', 'vfp_nb/cli/cycle.py'),
                                   'vfp_nb.cli.cycle.warn_of_clock': ('api/cli/cycle.html#warn_of_clock', 'vfp_nb/cli/cycle.py'),

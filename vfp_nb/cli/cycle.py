@@ -15,7 +15,6 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -34,9 +33,6 @@ from ..programs.launch import copy_writable
 from ..programs.placeholders import seed_for
 from ..tiled.memory import Memory
 from ..update.analysis import counted
-
-if TYPE_CHECKING:
-    pass
 
 # %% ../../nbs/api/cli/cycle.ipynb #d855b458
 def say(line: str) -> None:
@@ -82,6 +78,13 @@ def warn_of_clock(found: Forecasts, end: str) -> None:
 
 def _remove(path: Path) -> None:
     shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
+
+
+def _remove_spent(folder: RunFolder) -> None:
+    """Delete the copies that the model was given in the last finished cycle."""
+    for record in folder.records[-1:] if len(folder.records) <= folder.schedule.cycles else []:
+        for name in record.get("spent", []):
+            _remove(folder.of(record["cycle"]) / name)
 
 
 class _Stages:
@@ -176,12 +179,10 @@ class _Stages:
 
     def keep(self, record: Record) -> None:
         plan = self._plan
-        spent = record.pop("spent")
         self._folder.finish(record)
         self._changed = []
         say(line_of(record, plan.schedule.cycles))
-        for name in spent:  # the copies that the model was given
-            _remove(self._folder.of(self.done) / name)
+        _remove_spent(self._folder)
         oldest = self.done - (plan.keep or 1)
         self._folder.thin(range(oldest, oldest + 1), plan.keep, plan.keep_every)
         write_table(self._folder.records, self._folder.path / "cycles.csv")
@@ -224,6 +225,7 @@ def run(plan: Plan, executor: Executor | None, warner: Warner, accepting: bool) 
             state["members"] = plan.file.texts("ensemble", "members")
             warn_of_late_rows(plan, folder)
         folder.begin(state, changed)
+        _remove_spent(folder)
         done = len(folder.records)
         folder.thin(range(min(done, cycles) + 1), plan.keep, plan.keep_every)
         say(str(plan))

@@ -86,6 +86,10 @@ class Launch:
         names = [path.name for key in ("copy", "link", "templates") for path in self.found(key)]
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Two of the model's files are named {twice[0]}, and would replace each other.")
+        linked = [path.name for path in self.found("link")]
+        for own in filter(None, (self.input, self.output)):
+            if own.removeprefix("./").partition("/")[0] in linked:
+                raise ValueError(f"{own} lies in what is linked, which all runs share. Copy that instead.")
         program = self.words[0]
         searched = self.env.get("PATH", os.environ.get("PATH"))
         if not (
@@ -135,7 +139,7 @@ class Launch:
     @property
     def in_place(self) -> bool:
         """Whether the program overwrites its input."""
-        return self.output is None and "output" not in self.placeholders
+        return "output" not in self.placeholders if self.output is None else self.output == self.input
 
     def values(self, folder: Path, name: str, given: Mapping[str, object]) -> dict[str, object]:
         """All the placeholders of a run in `folder`, whose input is by default called `name`."""
